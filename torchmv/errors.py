@@ -1,4 +1,4 @@
-"""The exceptions that callers may want to catch by name."""
+"""The exceptions and warnings that callers may want to catch by name."""
 
 from __future__ import annotations
 
@@ -13,6 +13,10 @@ class ShapeError(ValueError):
 
 class CompileError(RuntimeError):
     """``compile=True`` was asked for where compilation cannot work."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A run finishes, but its step size or tolerance is too coarse for the model."""
 
 
 class DivergenceError(RuntimeError):
