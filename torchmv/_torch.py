@@ -5,9 +5,10 @@ Where tracing or compiling fails here, callers raise `CompileError`, and "auto" 
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -29,12 +30,48 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or _is_fake(x))
 
 
-def version(x: Tensor) -> object:
-    """A token that changes when ``x`` is modified in place."""
+def is_transformed(x: Tensor) -> bool:
+    """Whether ``x`` belongs to a running `torch.func` transform."""
+    return torch.func.debug_unwrap(x) is not x
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """The values under all `torch.func` transforms. Each `vmap` adds a dimension to them."""
+    return torch.func.debug_unwrap(x)
+
+
+def is_ordinary(x: Tensor) -> bool:
+    """Whether ``x`` is a dense tensor with memory of its own that can be read and written."""
+    plain = type(x) in (Tensor, torch.nn.Parameter) and not is_transformed(x)
+    return plain and x.layout is torch.strided and not (x.is_meta or x.is_nested or x.is_quantized)
+
+
+def version(x: Tensor) -> int | None:
+    """A count of the writes to ``x``, or None for an inference tensor, which keeps none."""
     try:
         return x._version
-    except (AttributeError, RuntimeError):  # inference tensors keep no count
-        return object()
+    except (AttributeError, RuntimeError):
+        return None
+
+
+@contextlib.contextmanager
+def plain_tensors() -> Iterator[None]:
+    """Hide the block's operations from tracing, fake tensors and `torch.func` transforms."""
+    with contextlib.ExitStack() as stack:
+        for name in ("DisableTorchFunction", "_DisableTorchDispatch", "_DisableFuncTorch"):
+            stack.enter_context(getattr(torch._C, name, contextlib.nullcontext)())
+        yield
+
+
+@contextlib.contextmanager
+def without_autocast_cache() -> Iterator[None]:
+    """Keep autocast from handing the weights that it casts in the block to later code."""
+    cached = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        yield
+    finally:
+        torch.set_autocast_cache_enabled(cached)
 
 
 def trace(

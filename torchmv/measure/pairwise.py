@@ -5,14 +5,37 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.errors import ShapeError
 from torchmv.measure.kernels import Kernel
 from torchmv.measure.tiles import map_tiles
-from torchmv.reachable import Snapshot
+from torchmv.snapshot import Snapshot
 
 # Elements in one tile: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_TILE = 2**17
 _GPU_TILE = 2**24
+
+
+class _Finished:
+    """A pairwise mean, and all that it depends on."""
+
+    def __init__(
+        self, kernel: Kernel, x: Tensor, y: Tensor, result: Tensor, before: Snapshot
+    ) -> None:
+        self.kernel, self.x, self.y, self.result, self.before = kernel, x, y, result, before
+        self.conditions = self._conditions()
+
+    def _conditions(self) -> list[object]:
+        return [torch.is_grad_enabled(), *map(_torch.version, (self.x, self.y, self.result))]
+
+    def serves(self, kernel: Kernel, x: Tensor, y: Tensor) -> bool:
+        """Whether evaluating ``kernel`` at ``x`` and ``y`` now would give the same result."""
+        if not (x is self.x and y is self.y and kernel == self.kernel):
+            return False
+        if None in self.conditions or self.conditions != self._conditions():
+            return False
+        # The same kernel may read another value by now, such as the variable of a loop.
+        return not (self.before.unreadable or self.before.changed())
 
 
 class Interactions:
@@ -26,20 +49,19 @@ class Interactions:
     def __init__(self) -> None:
         self.tiled = True
         self.pairs = 0
-        self._finished: list[tuple[Snapshot, Tensor, Snapshot]] = []
+        self._finished: list[_Finished] = []
 
     def mean(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         """(1/N) Σⱼ kernel(xᵢ, yⱼ)."""
         if not isinstance(x, Tensor) or x.ndim < 2:
             got = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
             raise ShapeError(f"mu.interact needs points of shape (..., n, d), got {got}.")
-        # The same kernel may read another value by now, such as the variable of a loop.
-        inputs = Snapshot(x, y, kernel, torch.is_grad_enabled())
-        for known, result, unwritten in self._finished:
-            if known == inputs and unwritten == Snapshot(result):
-                return result.clone()  # either caller may write to its own
+        for finished in self._finished:
+            if finished.serves(kernel, x, y):
+                return finished.result.clone()  # either caller may write to its own
+        before = Snapshot(kernel, checksums=False)
         result = self._evaluate(kernel, x, y)
-        self._finished = [*self._finished[-7:], (inputs, result, Snapshot(result))]
+        self._finished = [*self._finished[-7:], _Finished(kernel, x, y, result, before)]
         return result
 
     def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch.autograd import forward_ad
 from torchmv.errors import CompileError
 from torchmv.noise.driver import Driver
 from torchmv.probe import differs, scatter
-from torchmv.reachable import Snapshot
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import Snapshot
 from torchmv.solver.compiled import program
 from torchmv.solver.compiled.blocks import BlockLoop, Stepwise
 from torchmv.solver.compiled.fused import FusedLoop
@@ -21,7 +21,6 @@ from torchmv.solver.compiled.kernel import Kernel
 from torchmv.solver.compiled.reuse import reused
 from torchmv.solver.compiled.trace import TracedStep, trace_step
 
-_COEFFICIENTS = ("drift", "diffusion", "common_diffusion")
 # An eager step of more numbers than this may take longer than the whole compiled run.
 _MOST_VERIFIED = 2**14
 
@@ -46,14 +45,9 @@ class CompiledEngine:
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         x = program.dense(x)
-        if self._snapshot != self._look():  # a callback has changed the model
+        if self._snapshot.changed(generators=False):  # a callback has changed the model
             self._prepare(x)
         return self._advance(x, start, stop)
-
-    def _look(self) -> Snapshot:
-        model = self.stepper.model
-        methods = [getattr(type(model), name, None) for name in _COEFFICIENTS]
-        return Snapshot(self.stepper, *methods)
 
     def _trace(self, x: Tensor) -> tuple[TracedStep, Kernel]:
         try:
@@ -82,7 +76,7 @@ class CompiledEngine:
         self._advance.compile(x)
         if driver.system.total is None:
             self._verify(x)
-        self._snapshot = self._look()
+        self._snapshot = Snapshot(self.stepper)
 
     def _choose(self, step: TracedStep, kernel: Kernel, x: Tensor) -> FusedLoop | Stepwise:
         constants = _unaliased(step.constants, x)

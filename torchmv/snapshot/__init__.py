@@ -1,0 +1,87 @@
+"""The Python state of a model: all that its code can read or write, apart from its arguments.
+
+A `Snapshot` answers three questions in one way. Does a step change the model, so that one trace
+cannot stand for all steps? Has a callback changed it? And what must be put back, to take a step
+again or to undo a trial evaluation?
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.snapshot import records
+from torchmv.snapshot.walk import Walk
+
+
+class Snapshot:
+    """The values that ``roots`` can reach, and the states of the global random generators.
+
+    Args:
+        besides: an object that is not looked into.
+        earlier: a snapshot whose copies of unchanged tensors and arrays are shared.
+        generators: False leaves out the global random generators.
+        checksums: False overlooks writes to an array that is too large to copy.
+
+    Attributes:
+        tensors: the tensors that were reached.
+        unreadable: the name of a source of changing values that has no readable state, or None.
+    """
+
+    def __init__(
+        self,
+        *roots: Any,
+        besides: object = None,
+        earlier: Snapshot | None = None,
+        generators: bool = True,
+        checksums: bool = True,
+    ) -> None:
+        with _torch.plain_tensors():
+            walk = Walk(roots, besides, {} if earlier is None else earlier._contents, checksums)
+            self._records = walk.records + (records.global_generators() if generators else [])
+        self._contents = walk.contents
+        self.tensors: list[Tensor] = walk.tensors
+        self.unreadable = walk.unreadable
+
+    def changed(self) -> str | None:
+        """The name of something that has changed since, or None."""
+        with _torch.plain_tensors():
+            return next((record.describe() for record in self._records if record.changed()), None)
+
+    def restore(self) -> None:
+        """Put back what has changed, except in very large arrays and in running generators."""
+        _restore(self._records)
+
+    @contextlib.contextmanager
+    def revisited(self) -> Iterator[None]:
+        """Go back to this state for the length of a block, and then return to the present."""
+        # An object that was replaced since is reached through this snapshot alone.
+        with _torch.plain_tensors():
+            present = [record.renewed() for record in self._records]
+        self.restore()
+        try:
+            yield
+        finally:
+            _restore(present)
+
+
+def _restore(noted: list[records.Record]) -> None:
+    with _torch.plain_tensors():
+        for record in noted:
+            if record.changed():
+                record.restore()
+
+
+@contextlib.contextmanager
+def leaving_no_trace(*roots: Any, besides: object = None) -> Iterator[None]:
+    """Undo what the block does to ``roots`` and to the global random generators."""
+    before = Snapshot(*roots, besides=besides, checksums=False)
+    try:
+        with _torch.without_autocast_cache():
+            yield
+    finally:
+        before.restore()

@@ -1,0 +1,277 @@
+"""Finding the state that some code can reach.
+
+The walk follows containers, closures and the attributes of objects, to any depth. In the user's own
+classes, modules and global variables it follows the names that the reached code mentions, so a
+model may hold a data set or a trainer that its coefficients never use. The code of libraries is not
+read: it is taken to keep its state in its objects and in the global random generators.
+"""
+
+from __future__ import annotations
+
+import array
+import collections
+import dis
+import functools
+import itertools
+import random
+import sys
+import types
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchmv.snapshot import records
+from torchmv.snapshot.records import Attribute, Bindings, Record
+
+_PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice, np.float64})
+# Objects of these modules change as a process runs, and decide none of a model's numbers.
+_MACHINERY = tuple(
+    f"{name}."
+    for name in (
+        *("_io", "_thread", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
+        *("queue", "threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
+        *("torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
+        *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
+    )
+)
+_ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
+# Code that mentions one of these can reach attributes that it does not name.
+_REFLECTION = {"getattr", "setattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
+_NOT_PART_OF_A_CALL = {"__init__", "__post_init__", "__repr__", "__getstate__", "__setstate__"}
+# Called without a seed, each of these takes one from the operating system.
+_SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSequence", "PCG64"}
+_MODULE_TABLES = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
+_MODULE_INTERNALS = frozenset(vars(nn.Module()))
+
+
+class Walk:
+    """The records of all that ``roots`` reach. `Snapshot` describes the arguments."""
+
+    def __init__(
+        self, roots: Sequence[Any], besides: object, earlier: Mapping[int, Record], checksums: bool
+    ) -> None:
+        self.records: list[Record] = []
+        self.contents: dict[int, Record] = {}
+        self.tensors: list[Tensor] = []
+        self.unreadable: str | None = None
+        self._earlier, self._checksums = earlier, checksums
+        self._seen: dict[int, Any] = {id(besides): besides}
+        self._classes: set[type] = set()
+        self._names = set(_ENTRY_POINTS)
+        self._unnamed: list[tuple[str, dict[str, Any]]] = []
+        self._modules: list[types.ModuleType] = []
+        # The package of a model is the user's, even if it is installed like a library.
+        owners = [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
+        self._own = {_package(type(owner)) for owner in owners} - {"torch", "torchmv"}
+        self._pending = [(type(root).__name__, root) for root in roots]
+        while self._pending:
+            while self._pending:
+                name, value = self._pending.pop()
+                if type(value) not in _PLAIN and id(value) not in self._seen:
+                    self._seen[id(value)] = value
+                    self._visit(name, value)
+            self._follow_named()
+        for module in self._modules:
+            self.records.append(Bindings(module.__name__, vars(module), self._names))
+
+    def _follow_named(self) -> None:
+        """Follow the attributes that the code found so far can reach."""
+        reflects = not _REFLECTION.isdisjoint(self._names)
+        for name, attributes in self._unnamed:
+            for key in [key for key in attributes if reflects or key in self._names]:
+                self._pending.append((f"{name}.{key}", attributes.pop(key)))
+        for module in self._modules:
+            for key in self._names & vars(module).keys():
+                if id(value := vars(module)[key]) not in self._seen and type(value) not in _PLAIN:
+                    self._pending.append((f"{module.__name__}.{key}", value))
+
+    def _follow(self, name: str, entries: Mapping[Any, Any]) -> None:
+        self._pending += [
+            (f"{name}.{key}" if name else key, value)
+            for key, value in entries.items()
+            if type(value) not in _PLAIN
+        ]
+
+    def _visit(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor):
+            self.tensors.append(value)
+            if not nn.parameter.is_lazy(value):
+                self._keep_contents(name, value, records.TensorContents)
+        elif isinstance(value, np.ndarray | array.array | bytearray):
+            self._visit_array(name, value)
+        elif isinstance(value, types.FunctionType):
+            self._visit_function(value)
+        elif isinstance(value, types.ModuleType):
+            if self._is_users(value.__name__.partition(".")[0]):
+                self._modules.append(value)
+        elif isinstance(value, type):
+            self._visit_class(value)
+            if self._is_users(_package(value)) and not issubclass(value, nn.Module):
+                self._pending.append((name, vars(value).get("__init__")))
+        elif (generator := records.generator_record(name, value)) is not None:
+            self.records.append(generator)
+        elif not f"{type(value).__module__}.".startswith(_MACHINERY):
+            self._visit_members(name, value)
+            self._visit_attributes(name, value)
+
+    def _keep_contents(self, name: str, value: Any, kind: Any) -> None:
+        known = self._earlier.get(id(value))
+        self.contents[id(value)] = record = kind(name, value) if known is None else known.renewed()
+        self.records.append(record)
+
+    def _visit_array(self, name: str, value: Any) -> None:
+        values = np.asarray(value)
+        if values.dtype.hasobject:
+            self._follow(name, dict(enumerate(values.flat)))
+        elif values.size <= records.MOST_COPIED or (
+            self._checksums and not isinstance(value, np.memmap)
+        ):
+            self._keep_contents(name, values, records.ArrayContents)
+
+    def _visit_members(self, name: str, value: Any) -> None:
+        """Follow what a container or a wrapper of a function holds."""
+        if isinstance(value, dict):
+            self.records.append(Bindings(name, value))
+            self._follow(name, value)
+        elif isinstance(value, list | tuple | set | frozenset | collections.deque):
+            if not isinstance(value, tuple | frozenset):
+                self.records.append(records.Items(name, value))
+            if not _PLAIN.issuperset(map(type, value)):
+                self._follow(name, dict(enumerate(value)))
+        elif isinstance(value, functools.partial):
+            self._pending += [(name, part) for part in (value.func, value.args, value.keywords)]
+        elif isinstance(value, property):
+            self._pending += [(name, value.fget), (name, value.fset)]
+        elif isinstance(value, Iterator | random.SystemRandom):
+            if (position := records.iterator_record(name, value)) is not None:
+                self.records.append(position)
+            if not self._is_users(_package(type(value))):
+                self.unreadable = name
+        elif isinstance(value, staticmethod | classmethod):
+            self._pending.append((name, value.__func__))
+        elif isinstance(value, types.MethodType):
+            self._pending += [(name, value.__func__), (name, value.__self__)]
+        elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
+            self._pending.append((name, value.__self__))
+
+    def _visit_attributes(self, name: str, value: Any) -> None:
+        kind = type(value)
+        self._visit_class(kind)
+        for key in _slots(kind):
+            self.records.append(slot := Attribute(f"{name}.{key}", value, key))
+            self._pending.append((slot.name, slot.value))
+        if not isinstance(attributes := getattr(value, "__dict__", None), dict):
+            if _package(kind) == "pandas":  # Its tables keep their arrays in compiled objects.
+                self._pending += [(name, getattr(value, key, None)) for key in ("blocks", "values")]
+            return
+        if isinstance(value, nn.Module):
+            if any(map(nn.parameter.is_lazy, _own_tensors(value))):
+                return  # The first call builds a lazy module, and that cannot be undone.
+            self.records.append(Bindings(name, attributes))
+            for key in _MODULE_TABLES:
+                if isinstance(table := attributes.get(key), dict):
+                    self.records.append(Bindings(name, table))
+                self._follow(name, dict(table.items()) if table else {})
+            attributes = {k: v for k, v in attributes.items() if k not in _MODULE_INTERNALS}
+        else:
+            self.records.append(Bindings(name, attributes))
+        if any(self._reads_freely(base) for base in kind.__mro__):
+            self._follow(name, attributes)
+        else:
+            self._unnamed.append((name, dict(attributes)))
+
+    def _reads_freely(self, kind: type) -> bool:
+        """Whether a class has code that is not read, and so may use any attribute."""
+        inert = kind in (object, nn.Module) or kind.__module__ in ("torchmv.model", "abc", "typing")
+        return not inert and not self._is_users(_package(kind))
+
+    def _visit_class(self, kind: type) -> None:
+        if kind in self._classes:
+            return
+        self._classes.add(kind)
+        bases = [base for base in kind.__mro__ if self._is_users(_package(base))]
+        inherited = {
+            key for base in kind.__mro__ if bases and self._reads_freely(base) for key in vars(base)
+        }
+        for base in bases:
+            self.records.append(Bindings(base.__name__, base))
+            members = {k: v for k, v in vars(base).items() if k not in _NOT_PART_OF_A_CALL}
+            # Python calls the special methods, and a library those that override its own.
+            special = {k for k, v in members.items() if k.startswith("__") and callable(v)}
+            called = special | (inherited & members.keys())
+            self._follow(base.__name__, {key: members.pop(key) for key in called})
+            self._unnamed.append(
+                (base.__name__, {k: v for k, v in members.items() if k[:2] != "__"})
+            )
+
+    def _visit_function(self, function: types.FunctionType) -> None:
+        code, name = function.__code__, function.__name__
+        cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+        variables = [Attribute(key, cell, "cell_contents") for key, cell in cells]
+        package = str(function.__globals__.get("__name__")).partition(".")[0]
+        if not self._is_users(package):  # It may be a decorator's wrapper of the user's code.
+            self._pending += [(v.name, v.value) for v in variables if callable(v.value)]
+            return
+        names, strings, self_seeding = _mentions(code)
+        self._names |= names | strings
+        self.unreadable = f"the unseeded generator in {name}" if self_seeding else self.unreadable
+        bindings = Bindings("", function.__globals__, names)
+        self.records += [*variables, bindings, Bindings(name, vars(function))]
+        self._pending += [(v.name, v.value) for v in variables]
+        self._pending += [(name, function.__defaults__), (name, function.__kwdefaults__)]
+        self._pending += [(key, sys.modules[key]) for key in names if key in sys.modules]
+        self._follow("", bindings.entries)
+        self._follow(name, vars(function))
+
+    def _is_users(self, package: str) -> bool:
+        return package in self._own or not _is_library(package)
+
+
+def _own_tensors(module: nn.Module) -> Iterator[Tensor]:
+    if isinstance(module, nn.modules.lazy.LazyModuleMixin):
+        yield from itertools.chain(module.parameters(False), module.buffers(False))
+
+
+def _package(kind: type) -> str:
+    return str(kind.__module__).partition(".")[0]
+
+
+@functools.cache
+def _is_library(package: str) -> bool:
+    if package in ("torch", "torchmv", "numpy") or package in sys.stdlib_module_names:
+        return True
+    file = str(getattr(sys.modules.get(package), "__file__", ""))
+    return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
+
+
+@functools.lru_cache(maxsize=1024)
+def _slots(kind: type) -> tuple[str, ...]:
+    declaring = [base for base in kind.__mro__ if "__slots__" in vars(base)]
+    members = [member for base in declaring for member in vars(base).items()]
+    return tuple(key for key, member in members if isinstance(member, types.MemberDescriptorType))
+
+
+@functools.lru_cache(maxsize=4096)
+def _mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
+    """The names and the strings in some code, and whether it makes an unseeded generator."""
+    names = frozenset(code.co_names)
+    strings = frozenset(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())
+    self_seeding = not _SELF_SEEDING.isdisjoint(names) and any(
+        load.argval in _SELF_SEEDING and "CALL" in call.opname and call.arg == 0
+        for load, call in itertools.pairwise(
+            each
+            for each in dis.get_instructions(code)
+            if each.opname != "PUSH_NULL" and each.opcode not in dis.hasconst
+        )
+    )
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            more = _mentions(inner)
+            names, strings, self_seeding = (
+                names | more[0],
+                strings | more[1],
+                self_seeding | more[2],
+            )
+    return names, strings, self_seeding
