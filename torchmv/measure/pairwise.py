@@ -19,10 +19,9 @@ _GPU_TILE = 2**24
 class _Finished:
     """A pairwise mean, and all that it depends on."""
 
-    def __init__(
-        self, kernel: Kernel, x: Tensor, y: Tensor, result: Tensor, before: Snapshot
-    ) -> None:
-        self.kernel, self.x, self.y, self.result, self.before = kernel, x, y, result, before
+    def __init__(self, kernel: Kernel, x: Tensor, y: Tensor, result: Tensor) -> None:
+        self.kernel, self.x, self.y, self.result = kernel, x, y, result
+        self.state = Snapshot(kernel, generators=False, checksums=False)
         self.conditions = self._conditions()
 
     def _conditions(self) -> list[object]:
@@ -35,7 +34,7 @@ class _Finished:
         if None in self.conditions or self.conditions != self._conditions():
             return False
         # The same kernel may read another value by now, such as the variable of a loop.
-        return not (self.before.unreadable or self.before.changed())
+        return not self.state.changed()
 
 
 class Interactions:
@@ -59,9 +58,8 @@ class Interactions:
         for finished in self._finished:
             if finished.serves(kernel, x, y):
                 return finished.result.clone()  # either caller may write to its own
-        before = Snapshot(kernel, checksums=False)
         result = self._evaluate(kernel, x, y)
-        self._finished = [*self._finished[-7:], _Finished(kernel, x, y, result, before)]
+        self._finished = [*self._finished[-7:], _Finished(kernel, x, y, result)]
         return result
 
     def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:

@@ -202,9 +202,8 @@ class Walk:
             special = {k for k, v in members.items() if k.startswith("__") and callable(v)}
             called = special | (inherited & members.keys())
             self._follow(base.__name__, {key: members.pop(key) for key in called})
-            self._unnamed.append(
-                (base.__name__, {k: v for k, v in members.items() if k[:2] != "__"})
-            )
+            plain = {k: v for k, v in members.items() if not k.startswith("__")}
+            self._unnamed.append((base.__name__, plain))
 
     def _visit_function(self, function: types.FunctionType) -> None:
         code, name = function.__code__, function.__name__
@@ -268,10 +267,7 @@ def _mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], boo
     )
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            more = _mentions(inner)
-            names, strings, self_seeding = (
-                names | more[0],
-                strings | more[1],
-                self_seeding | more[2],
-            )
+            inner_names, inner_strings, inner_seeding = _mentions(inner)
+            names, strings = names | inner_names, strings | inner_strings
+            self_seeding |= inner_seeding
     return names, strings, self_seeding

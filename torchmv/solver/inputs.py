@@ -11,6 +11,7 @@ from torchmv import _torch, memory
 from torchmv.noise.grid import Grid
 from torchmv.probe import Probe
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 
 # The copies of the state that an eager Milstein step holds at once, with its noise, at the least.
 _WORKING_COPIES = 12
@@ -27,6 +28,12 @@ def check_particles(stepper: Stepper, x0: Tensor) -> None:
         raise TypeError(
             f"x0 must be a tensor of shape (..., N, d), got {type(x0).__name__}. "
             "Convert it with torch.as_tensor."
+        )
+    if x0.is_complex():
+        raise TypeError(
+            f"x0 has the complex dtype {x0.dtype}, but particles are real. Pass the real and the "
+            "imaginary parts as coordinates, torch.view_as_real(x0).flatten(-2), and join them in "
+            "the coefficients with torch.view_as_complex(x.unflatten(-1, (-1, 2)))."
         )
     if x0.dtype not in (torch.float32, torch.float64):
         raise TypeError(
@@ -45,7 +52,7 @@ def check_particles(stepper: Stepper, x0: Tensor) -> None:
         "Use fewer particles or replicas, float32, or several machines.",
         x0.device,
     )
-    if _torch.has_values(x0) and not x0.detach().sum().isfinite() and (bad := non_finite(x0)):
+    if bad := non_finite(x0):
         raise ValueError(f"x0 must be finite, but {bad} of its particles hold NaN or infinity.")
     for name, value in itertools.chain(stepper.named_parameters(), stepper.named_buffers()):
         if value.device != x0.device:
@@ -63,13 +70,20 @@ def check_particles(stepper: Stepper, x0: Tensor) -> None:
 
 def non_finite(x: Tensor) -> int:
     """How many particles hold NaN or infinity."""
-    return int((~x.isfinite()).any(-1).sum())
+    if not _torch.has_values(x):
+        return 0
+    if not _torch.is_transformed(x) and x.detach().sum().isfinite():
+        return 0
+    flags = _torch.unwrapped((~x.isfinite()).any(-1))  # Under `vmap`, all its systems count.
+    with _torch.plain_tensors():
+        return int(flags.sum())
 
 
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     """Try the model on a few particles, at the first, a middle and the last step."""
     steps = sorted({0, grid.steps // 2, grid.steps - 1})
-    probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
-    probe.require_independent_replicas()
-    stepper.check(probe)
+    with leaving_no_trace(stepper.model, besides=stepper):
+        probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
+        probe.require_independent_replicas()
+        stepper.check(probe)
     return probe

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmv import _torch
 from torchmv.coefficients import as_time
 from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -101,8 +100,7 @@ class Watch:
 
     def _count(self, x: Tensor) -> int:
         """The number of non-finite particles, on all processes."""
-        finite = not _torch.has_values(x) or x.detach().sum().isfinite()
-        return self.shards.processes.reduce_counts(0 if finite else non_finite(x))[0]
+        return self.shards.processes.reduce_counts(non_finite(x))[0]
 
     @torch.no_grad()
     def _locate(self, state: State) -> None:

@@ -45,7 +45,7 @@ class CompiledEngine:
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         x = program.dense(x)
-        if self._snapshot.changed(generators=False):  # a callback has changed the model
+        if self._snapshot.changed():  # a callback has changed the model
             self._prepare(x)
         return self._advance(x, start, stop)
 
@@ -76,7 +76,7 @@ class CompiledEngine:
         self._advance.compile(x)
         if driver.system.total is None:
             self._verify(x)
-        self._snapshot = Snapshot(self.stepper)
+        self._snapshot = Snapshot(self.stepper, generators=False)
 
     def _choose(self, step: TracedStep, kernel: Kernel, x: Tensor) -> FusedLoop | Stepwise:
         constants = _unaliased(step.constants, x)
