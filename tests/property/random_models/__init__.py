@@ -1,0 +1,1 @@
+"""Random models, and the ways of running them that must agree."""

@@ -1,0 +1,206 @@
+"""A recipe as a fresh model, with its particles and its callback."""
+
+import json
+import math
+import random
+import types
+
+import numpy as np
+import torch
+from torch import nn
+
+import torchmv as mv
+from random_models.ingredients import INGREDIENTS
+from random_models.recipes import SCHEMES
+
+
+class Supply:
+    """Seeded tensors for the ingredients. Each leaf is moved by ``shift`` along a direction."""
+
+    def __init__(self, recipe, model, shift):
+        self.d, self.width, self.particles = recipe.d, recipe.width, recipe.particles
+        self.dtype, self.model, self.shift = recipe.dtype, model, shift
+        self.choice = random.Random(recipe.number).choice
+        self.numpy_generator = np.random.default_rng(recipe.number)
+        self.generator = torch.Generator().manual_seed(recipe.number)
+        self.leaves, self.directions, self.label = {}, {}, "x0"
+
+    def constant(self, *shape):
+        """Uniform on (−1, 1), with the same values in both dtypes."""
+        values = torch.rand(shape, generator=self.generator, dtype=torch.float32)
+        return (2 * values - 1).to(self.dtype)
+
+    def leaf(self, *shape, scale=1.0, kind=torch.Tensor.requires_grad_):
+        """A tensor that needs a gradient, and that the model does not own."""
+        name = f"{self.label} #{len(self.leaves)}"
+        values, self.directions[name] = scale * self.constant(*shape), self.constant(*shape)
+        self.leaves[name] = kind(values + self.shift * self.directions[name])
+        return self.leaves[name]
+
+    def parameter(self, *shape):
+        self.model.weights.append(self.leaf(*shape, kind=nn.Parameter))
+        return self.model.weights[-1]
+
+    def network(self, inputs, *middle):
+        layers = [nn.Linear(inputs, self.width), *middle, nn.Linear(self.width, self.d)]
+        net = nn.Sequential(*layers).to(self.dtype)
+        for layer in (net[0], net[-1]):
+            scale = layer.in_features**-0.5
+            layer.weight = self.leaf(*layer.weight.shape, scale=scale, kind=nn.Parameter)
+            layer.bias = self.leaf(layer.out_features, kind=nn.Parameter)
+        self.model.networks.append(net)
+        return net
+
+    def terms(self, names):
+        terms = []
+        for self.label in names:
+            terms.append(INGREDIENTS[self.label](self))
+        return terms
+
+
+class Problem:
+    """Everything that `solve` needs. Two problems of one recipe share nothing."""
+
+    def __init__(self, recipe, shift=0.0):
+        self.recipe = recipe
+        self.model, self.turn, supply = _model(recipe, shift)
+        supply.label = "x0"
+        shape = (*recipe.replicas, recipe.particles, recipe.d)
+        self.x0 = 1.25 * (supply.leaf if recipe.x0_requires_grad else supply.constant)(*shape)
+        self.stepper = SCHEMES[recipe.scheme](self.model)
+        if recipe.domain is not None:
+            domain = mv.Box(-1.3, 1.4) if recipe.domain == "box" else mv.Circle()
+            self.stepper = mv.Constrained(self.stepper, domain)
+        self.options = _options(recipe, supply)
+        self.leaves, self.directions = supply.leaves, supply.directions
+        self.numpy_generator = supply.numpy_generator
+        if recipe.dial is not None:
+            self.options["callback"] = Callback(self)
+        torch.manual_seed(recipe.number)
+
+
+class Callback:
+    """Turns the model's dial, and keeps in a checkpoint all that a run changes in the model."""
+
+    def __init__(self, problem, fail_at=None):
+        self.problem, self.fail_at, self.value, self.steps = problem, fail_at, 0.0, []
+
+    def __call__(self, step, t, x):
+        if step == self.fail_at:
+            raise PowerCut
+        self.steps.append(step)
+        self.value = math.sin(5 * t)
+        self.problem.turn(self.value)
+
+    def state_dict(self):
+        numpy_state = json.dumps(self.problem.numpy_generator.bit_generator.state)
+        return {
+            "value": torch.tensor(self.value, dtype=torch.float64),
+            "torch": torch.get_rng_state(),
+            "numpy": torch.tensor(list(numpy_state.encode())),
+            **{name: value.clone() for name, value in self.problem.model.networks.named_buffers()},
+        }
+
+    def load_state_dict(self, state):
+        self.value = state["value"].item()
+        self.problem.turn(self.value)
+        torch.set_rng_state(state["torch"])
+        self.problem.numpy_generator.bit_generator.state = json.loads(
+            bytes(state["numpy"].tolist())
+        )
+        for name, value in self.problem.model.networks.named_buffers():
+            value.copy_(state[name])
+
+
+class PowerCut(Exception):
+    pass
+
+
+def _model(recipe, shift):
+    class Model(mv.McKeanVlasovSDE):
+        noise = "diagonal" if recipe.columns is None else "general"
+
+        def drift(self, t, x, mu):
+            points = [x] * len(drift)
+            if nested:
+                points[0] = x + 0.3 * drift[1](t, x, mu)
+            values = [term(t, at, mu) for term, at in zip(drift, points, strict=True)]
+            return 0.6 * sum(values) + 0.5 * (x + read()).cos() - 0.5 * x
+
+        def diffusion(self, t, x, mu):
+            value = level + 0.3 * sum(term(t, x, mu) for term in diffusion)
+            return value if columns is None else _spread(value, columns, x)
+
+    def common_diffusion(self, t, x, mu):
+        return _spread(common[0](t, x, mu), common_columns, x)
+
+    model, nested = Model(), recipe.nested
+    model.weights, model.networks = nn.ParameterList(), nn.ModuleList()
+    supply = Supply(recipe, model, shift)
+    supply.label = "level of the noise"
+    level = supply.parameter()
+    drift, diffusion = supply.terms(recipe.drift), supply.terms(recipe.diffusion)
+    columns = recipe.columns and supply.constant(recipe.d, recipe.columns)
+    if common := supply.terms(recipe.common_diffusion):
+        common_columns = supply.constant(recipe.d, recipe.common_columns)
+        Model.common_diffusion = common_diffusion
+    read, turn = _dial(recipe.dial or "attribute", model, recipe.dtype)
+    turn(0.0)
+    return model, turn, supply
+
+
+def _spread(value, columns, x):
+    """A matrix for each particle, whose columns do not commute."""
+    return 0.4 * (value.expand_as(x).unsqueeze(-1) + 2 * columns).sin()
+
+
+def _dial(kind, model, dtype):
+    """Functions that read and write a number, in one of the places where users keep one."""
+    if kind == "attribute":
+        return lambda: model.dial, lambda value: setattr(model, "dial", value)
+    if kind == "class":
+        return lambda: model.dial, lambda value: setattr(type(model), "dial", value)
+    if kind == "module":
+        config = types.ModuleType("config")
+        return lambda: config.dial, lambda value: setattr(config, "dial", value)
+    if kind == "dict":
+        model.config = {"drift": {}}
+        return lambda: model.config["drift"]["dial"], lambda v: model.config["drift"].update(dial=v)
+    if kind == "array":
+        model.dials = np.zeros(100)
+        return lambda: float(model.dials[80]), lambda value: model.dials.put(80, value)
+    if kind == "new tensor":
+        return lambda: model.dial, lambda v: setattr(model, "dial", torch.tensor(v, dtype=dtype))
+    if kind == "buffer":
+        model.register_buffer("dial", torch.zeros((), dtype=dtype))
+        return lambda: model.dial, lambda value: model.dial.fill_(value)
+    dial = None
+
+    def turn(value):
+        nonlocal dial
+        dial = value
+
+    return lambda: dial, turn
+
+
+def _options(recipe, supply):
+    """The keyword arguments of `solve`."""
+    t0, dt, steps, fine = recipe.t0, recipe.dt, recipe.steps, recipe.fine_steps
+    options = {"t0": t0, "t1": t0 + steps * dt, "steps": steps}
+    options["callback_every"] = recipe.callback_every
+    if fine == 1 and recipe.levy_area == "auto":
+        options["seed"] = recipe.number
+    else:
+        options["noise"] = mv.BrownianPath(recipe.number, steps * fine, recipe.levy_area)
+    if recipe.saves:  # on a finer path, the second time lies within a step
+        options["save_at"] = [t0, t0 + dt * (1 + 1 / fine), options["t1"]]
+    if recipe.observable:
+        (observed,) = supply.terms(recipe.observable)
+        options["observables"] = {
+            "variance": lambda mu: mu.var(),
+            "term": lambda t, x, mu: observed(t, x, mu) + x,
+        }
+    if recipe.running_cost:
+        (cost,) = supply.terms(recipe.running_cost)
+        options["running_cost"] = lambda t, x, mu: (cost(t, x, mu) - x).square()
+    return options

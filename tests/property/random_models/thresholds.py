@@ -1,0 +1,69 @@
+"""Every size at which the code changes its method. Nothing else here knows a private name.
+
+The reference run keeps all of them as they are. The other runs of a model move some of them, so
+that a small system lands on the other side. `recipes` crosses the rest with real sizes: the rows
+of a compiled tile, the fused loop (one Brownian motion or more, on a finer path or not), float32
+sums of 256 terms, the choice of the areas' method, and random batches that take all particles.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
+
+
+class Share(NamedTuple):
+    """A value that depends on the recipe, so that a system of any size has only a few parts."""
+
+    of: Callable
+
+
+MOST_OF_THE_STATE = Share(lambda r: 2 * r.numbers // 3)
+THRESHOLDS = {
+    "eager tile of pairs": (
+        "measure.pairwise",
+        "_CPU_TILE",
+        Share(lambda r: r.numbers * r.particles // 3),
+    ),
+    "compiled tile of pairs": ("solver.compiled.pairs", "_UNTILED_PAIRS", 0),
+    "eager block of noise": ("noise.driver", "_BLOCK", {"cpu": 8}),
+    "steps in a block of noise": ("noise.driver", "_MOST_STEPS", 2),
+    "compiled block of noise": ("solver.compiled.blocks", "_BLOCK", 8),
+    "tile of the generator": ("noise.generator", "_EAGER_TILE", MOST_OF_THE_STATE),
+    "numbers in Milstein's batch": (
+        "schemes.milstein",
+        "_BATCH_NUMBERS",
+        Share(lambda r: 2 * r.numbers * r.d),
+    ),
+    "tiles in Milstein's batch": ("schemes.milstein", "_BATCH_TILES", 2),
+    "threads": ("solver.compiled.kernel", "_THREADED", 0),
+    "fused loop": ("solver.compiled.kernel", "_SHORT_GRAPH", 10**6),
+    "unrolled sums": ("solver.compiled.program", "UNROLLED_SUMS", 2),
+    "thin products": ("solver.compiled.trace", "_THIN", 0),
+    "stored broadcasts": ("solver.compiled.stores", "_BROADCAST", 2),
+    "reuse of a trace": ("solver.compiled.reuse", "_MOST_WORK", 0),
+    "kept traces": ("solver.compiled.reuse", "_MOST_KEPT", 1),
+    "automatic compilation": ("solver.engine", "_COMPILATION", 0.0),
+    "finiteness check": ("solver.plan", "_look_interval", lambda *_: 2),
+    "message between shards": ("measure.shards", "_MESSAGE", MOST_OF_THE_STATE),
+    "parts of a checkpoint": ("solver.checkpoint", "_FEW_PARTS", 1),
+}
+
+
+def owner(name):
+    """The module that holds a threshold."""
+    return importlib.import_module(f"torchmv.{THRESHOLDS[name][0]}")
+
+
+@contextlib.contextmanager
+def moved(recipe):
+    """Move the recipe's thresholds."""
+    with contextlib.ExitStack() as stack:
+        for name in recipe.thresholds:
+            _, attribute, value = THRESHOLDS[name]
+            if isinstance(value, Share):
+                value = max(1, value.of(recipe))
+            if hasattr(owner(name), attribute):  # a test of its own reports a missing one
+                stack.enter_context(mock.patch.object(owner(name), attribute, value))
+        yield

@@ -1,0 +1,193 @@
+"""Every way of running a random model must give the values and gradients of the eager run.
+
+Two environment variables choose the long setting:
+
+    TORCHMV_MODELS=0-499 TORCHMV_INDUCTOR_EVERY=20 scripts/test tests/property
+
+The first is a list of model numbers and ranges. The second sends every 20th of them through the
+real compiler too. All other compiled runs are "traced": see `random_models.compiler`.
+"""
+
+import os
+import random
+import re
+from dataclasses import replace
+
+import pytest
+import torch
+from random_models import thresholds
+from random_models.ingredients import INGREDIENTS, Trait
+from random_models.problem import Callback, PowerCut, Problem
+from random_models.recipes import COMPILING_SCHEMES, FIRST_MODELS, recipe
+from random_models.runs import TOLERANCE, require_agreement, run, running
+from random_models.shards import Pair, Refusal, shard_sizes
+
+import torchmv as mv
+
+INDUCTOR_EVERY = int(os.environ.get("TORCHMV_INDUCTOR_EVERY", "0"))
+
+
+def chosen_models():
+    if "TORCHMV_MODELS" not in os.environ:
+        return FIRST_MODELS
+    spans = [part.split("-") for part in os.environ["TORCHMV_MODELS"].split(",")]
+    return [number for span in spans for number in range(int(span[0]), int(span[-1]) + 1)]
+
+
+def paths(r):
+    """The checks of a model, each with an engine. Tracing is slow, so only some of them trace."""
+    chance = random.Random(f"paths {r.number}")
+    compiles = r.scheme in COMPILING_SCHEMES
+    traced = chance.choice([recomputed, resumed, continued, sharded]) if compiles else None
+    found = [(gradients, "eager")]
+    if not r.has(Trait.WRONG_SLOPE):
+        found.append((quotients, "reference"))
+    if r.dtype == torch.float32:
+        found.append((single_precision, "reference"))
+    if compiles:
+        found += [(values, "traced"), (gradients, "traced")]
+    if compiles and INDUCTOR_EVERY and r.number % INDUCTOR_EVERY == 0:
+        found.append((chance.choice([values, values, gradients]), "inductor"))
+    shardable = r.particles > 1 and not r.has(Trait.BY_ROW)
+    for check in [recomputed, resumed, continued] + [sharded] * shardable:
+        found.append((check, "traced" if check is traced else "eager"))
+    return found
+
+
+def ending(r, engine, outcome, excused=False):
+    """How a run that agrees has ended. It may fall back only if its recipe says so."""
+    if engine not in ("traced", "inductor") or outcome.compiled:
+        return "agreed"
+    excused |= r.has(Trait.MAY_RUN_EAGERLY)
+    excused |= bool(outcome.gradients) and r.has(Trait.GRADIENT_MAY_RUN_EAGERLY)
+    assert excused, f"A plain model was not compiled: {outcome.warnings}"
+    assert any("eagerly" in text for text in outcome.warnings), "It fell back without a warning."
+    return "fell back"
+
+
+def values(r, engine, request):
+    found = run(r, engine, gradients=False)
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    return ending(r, engine, found)
+
+
+def gradients(r, engine, request):
+    found = run(r, engine)
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    return ending(r, engine, found)
+
+
+def recomputed(r, engine, request):
+    found = run(r, engine, recompute=True)
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    return ending(r, engine, found)
+
+
+def single_precision(r, engine, request):
+    assert run(r).values["final"].dtype == torch.float32
+    require_agreement(run(r), run(replace(r, dtype=torch.float64)), TOLERANCE[r.dtype])
+    return "agreed"
+
+
+def quotients(r, engine, request):
+    """The slope along a random direction in all leaves. A kink spoils only the longer shifts."""
+    r = replace(r, dtype=torch.float64)
+    with torch.random.fork_rng([]):
+        directions = Problem(r).directions
+    slope = sum((run(r).gradients[name] * way).sum().item() for name, way in directions.items())
+    found = []
+    for shift in (1e-5, 1e-6, 1e-7, 1e-8):
+        up, down = (run(r, gradients=False, shift=h).loss().item() for h in (shift, -shift))
+        found.append((up - down) / (2 * shift))
+        if abs(found[-1] - slope) <= 1e-6 * max(1, abs(slope)):
+            return "agreed"
+    raise AssertionError(f"The gradient gives the slope {slope}, and quotients give {found}.")
+
+
+def resumed(r, engine, request):
+    """A fresh model goes on from the checkpoint of a run that failed in its last step."""
+    r = replace(r, twice=False)
+    checkpoint = mv.Checkpoint(request.getfixturevalue("tmp_path") / "run.pt", r.callback_every)
+
+    def solve(problem, callback, mode):
+        options = problem.options | {"callback": callback, "checkpoint": checkpoint}
+        if r.dial is None:
+            problem.turn = lambda value: None
+        return mv.solve(problem.stepper, problem.x0, **options, compile=mode)
+
+    with running(r, engine, gradients=False) as (found, mode):
+        problem = Problem(r)
+        with pytest.raises(PowerCut):
+            solve(problem, Callback(problem, fail_at=r.steps), mode)
+        problem = Problem(r)
+        found.keep(solve(problem, callback := Callback(problem), mode))
+        found.keep_state(problem)
+    assert callback.steps == [r.steps], "The run did not go on from its last checkpoint."
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    require_agreement(found, run(r, engine, gradients=False), tolerance=0)
+    return ending(r, engine, found)
+
+
+def continued(r, engine, request):
+    """A second call goes on from the solution of the first, and gradients pass through both."""
+    r = replace(r, twice=False, saves=False, observable=(), fine_steps=1, levy_area="auto")
+    steps = r.callback_every  # the first call ends with a callback, as the whole run has one there
+    with running(r, engine, gradients=True) as (found, mode):
+        problem = Problem(r)
+        options = problem.options | {"compile": mode}
+        part = {"t1": r.t0 + steps * r.dt, "steps": steps}
+        earlier = mv.solve(problem.stepper, problem.x0, **options | part)
+        del options["t0"], options["seed"]
+        found.keep(mv.solve(problem.stepper, earlier, **options | {"steps": r.steps - steps}))
+        if r.running_cost:
+            found.values["cost"] = earlier.cost + found.values["cost"]
+        found.keep_state(problem)
+        found.differentiate(problem)
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    return ending(r, engine, found)
+
+
+def sharded(r, engine, request):
+    r = replace(r, twice=False, levy_area="legendre")
+    try:
+        found = request.getfixturevalue("pair").run(r, engine)
+    except Refusal as refusal:
+        if r.has(Trait.SHARDS_MAY_REFUSE) and re.search("RandomBatch|through x", str(refusal)):
+            return "refused"
+        raise
+    require_agreement(found, run(r), TOLERANCE[r.dtype])
+    return ending(r, engine, found, excused=min(shard_sizes(r)) == 1)
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    pair = Pair(tmp_path_factory.mktemp("shards"))
+    yield pair
+    pair.close()
+
+
+@pytest.mark.parametrize(
+    "number, check, engine",
+    [(number, *path) for number in chosen_models() for path in paths(recipe(number))],
+)
+def test_model(number, check, engine, request, record_property):
+    record_property("random model", number)
+    record_property("path", f"{check.__name__}, {engine}")
+    try:
+        record_property("ending", check(recipe(number), engine, request))
+    except Exception as error:
+        inductor = " TORCHMV_INDUCTOR_EVERY=1" * (engine == "inductor")
+        again = f"TORCHMV_MODELS={number}{inductor} scripts/test tests/property -k {check.__name__}"
+        error.add_note(f"The model:\n{recipe(number)}\nTo run it again:\n  {again}")
+        raise
+
+
+def test_the_quick_setting_has_every_ingredient_and_moves_every_threshold():
+    recipes = [recipe(number) for number in FIRST_MODELS]
+    assert {name for r in recipes for name in r.ingredients} == set(INGREDIENTS)
+    assert {name for r in recipes for name in r.thresholds} == set(thresholds.THRESHOLDS)
+
+
+@pytest.mark.parametrize("name", thresholds.THRESHOLDS)
+def test_the_threshold_exists(name):
+    assert hasattr(thresholds.owner(name), thresholds.THRESHOLDS[name][1])
