@@ -107,9 +107,9 @@ def recipe(number):
     # These choices stay for many draws, or the cheap and undemanding ones would crowd out the rest.
     while True:
         scheme = chance.choice([*SCHEMES, *COMPILING_SCHEMES, "Euler", "Milstein"])
-        tiled = _have(required, Trait.PAIRS) and chance.random() < 0.4
+        tiled = _have(required, Trait.PAIRS) and chance.random() < 0.5
         particles = chance.choice([123, 130, 183] if tiled else PARTICLES)
-        width = chance.choice([*WIDTHS, min(particles, 130)])
+        width = chance.choice([61, 61, 122, 3] if tiled else [*WIDTHS, min(particles, 130)])
         for _ in range(200):
             drawn = _draw(number, required, scheme, particles, width, chance)
             if _is_meaningful(drawn) and _is_quick(drawn):
@@ -155,7 +155,7 @@ def _draw(number, required, scheme, particles, width, chance):
         twice=sometimes(0.25),
         x0_requires_grad=sometimes(0.7),
         thresholds=tuple(
-            name for name in THRESHOLDS if sometimes(0.7 if "tile of pairs" in name else 0.35)
+            name for name in THRESHOLDS if sometimes(0.8 if "tile of pairs" in name else 0.35)
         ),
     )
 
