@@ -8,7 +8,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -38,6 +39,66 @@ def is_transformed(x: Tensor) -> bool:
 def unwrapped(x: Tensor) -> Tensor:
     """The values under all `torch.func` transforms. Each `vmap` adds a dimension to them."""
     return torch.func.debug_unwrap(x)
+
+
+def any_set(flags: Tensor) -> bool:
+    """Whether any of ``flags`` is true. Under `vmap`, that is in any of its systems."""
+    if not is_transformed(flags):
+        return bool(flags.any())
+    with plain_tensors():
+        return bool(unwrapped(flags).any())
+
+
+def needs_gradient(x: object) -> bool:
+    """Whether ``x`` is a tensor that a backward pass may reach, also from outside a transform."""
+    while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
+        x = torch.func.debug_unwrap(x, recurse=False)
+    return isinstance(x, Tensor) and x.requires_grad
+
+
+def in_forward_mode() -> bool:
+    """Whether the innermost running transform is `torch.func.jvp`; False if that is unknown."""
+    try:
+        innermost = torch._C._functorch.peek_interpreter_stack()
+        return innermost is not None and innermost.key() == torch._C._functorch.TransformType.Jvp
+    except AttributeError:
+        return False
+
+
+@contextlib.contextmanager
+def nested_autograd() -> Iterator[None]:
+    """Allow ``requires_grad_`` inside a transform, for a force that `autograd.grad` computes."""
+    functorch = torch._C._functorch
+    allow = getattr(functorch, "set_inplace_requires_grad_allowed", lambda allowed: None)
+    before = getattr(functorch, "get_inplace_requires_grad_allowed", bool)()
+    allow(True)
+    try:
+        yield
+    finally:
+        allow(before)
+
+
+_scripts: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def note_scripts(scripts: Iterable[Any]) -> None:
+    """Make TorchScript modules and functions known to `unoptimised_scripts`."""
+    _scripts.update(scripts)
+
+
+def unoptimised_scripts() -> contextlib.AbstractContextManager[None]:
+    """Run TorchScript one operation at a time, since its optimised plans drop tangents.
+
+    If the plans cannot be discarded, the check of the diffusion's derivative refuses the model.
+    """
+    for script in _scripts:
+        with contextlib.suppress(AttributeError, RuntimeError):
+            functions = [script]
+            if isinstance(script, torch.jit.ScriptModule):
+                functions = list(map(script._c._get_method, script._c._method_names()))
+            for function in functions:
+                function._debug_flush_compilation_cache()
+    return torch.jit.optimized_execution(False) if _scripts else contextlib.nullcontext()
 
 
 def is_ordinary(x: Tensor) -> bool:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numbers
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmv.derivatives.roots import with_finite_roots
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
@@ -48,7 +51,7 @@ class Diffusion:
     def slope_of(self, value: Diffusion) -> Diffusion:
         """This derivative of ``value``, with 0 · ∞ read as 0 where ``value`` itself vanishes.
 
-        A root such as √max(x, 0) stays zero there, and autograd gives 0/0 for it.
+        It covers the roots that `roots.ROOTS` cannot see, such as those in TorchScript.
         """
 
         def mend(slope: Tensor | None, at: Tensor | None) -> Tensor | None:
@@ -77,22 +80,36 @@ def as_time(t: Tensor | float, x: Tensor) -> Tensor:
     return torch.full((), t, dtype=torch.float64, device=x.device)
 
 
+def call(coefficient: Callable[..., Any], t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Any:
+    """The value of one of the user's coefficients, with finite gradients for roots of zero."""
+    try:
+        return with_finite_roots(coefficient, t, x, mu)
+    except RuntimeError as error:
+        if x.dtype != t.dtype and re.search("[Dd]ouble", str(error)):
+            error.add_note(
+                f"The particles are {x.dtype}, but the time t is always float64, and so is a "
+                "tensor joined with it or made by NumPy. Convert them with t.to(x) and .to(x)."
+            )
+        raise
+
+
 def drift_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
     """The drift, in the shape of ``x``."""
-    return like_particles("drift", model.drift(t, x, mu), x)
+    return like_particles("drift", call(model.drift, t, x, mu), x)
 
 
 def diffusion_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Diffusion:
     """The diffusion and the common diffusion."""
     if model.noise == "diagonal":
         hint = ' For a (..., N, d, m) matrix, set noise = "general" on the model.'
-        own = like_particles("diffusion", model.diffusion(t, x, mu), x, hint)
+        own = like_particles("diffusion", call(model.diffusion, t, x, mu), x, hint)
     elif model.noise == "general":
-        own = _matrix("diffusion", model.diffusion(t, x, mu), x)
+        own = _matrix("diffusion", call(model.diffusion, t, x, mu), x)
     else:
         raise ValueError(f'noise must be "diagonal" or "general", got {model.noise!r}.')
-    shared = getattr(model, "common_diffusion", None)
-    common = None if shared is None else _matrix("common_diffusion", shared(t, x, mu), x)
+    common = None
+    if (shared := getattr(model, "common_diffusion", None)) is not None:
+        common = _matrix("common_diffusion", call(shared, t, x, mu), x)
     return Diffusion(own, common, model.noise == "diagonal")
 
 
@@ -139,6 +156,8 @@ def _tensor(name: str, value: Any, x: Tensor) -> Tensor:
     if value.dtype == x.dtype and value.device == x.device:
         return value
     if value.ndim == 0 and not value.is_complex():  # a scalar, such as a function of t alone
+        return value.to(x)
+    if value.device == x.device and value.dtype in (torch.bfloat16, torch.float16):  # autocast
         return value.to(x)
     if value.device != x.device:
         raise ValueError(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,8 +14,17 @@ from torchmv.coefficients import Diffusion, as_time, diffusion_at, drift_at
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
+from torchmv.snapshot import leaving_no_trace
 
 Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
+
+
+@contextlib.contextmanager
+def trial(model: object, stepper: object = None) -> Iterator[None]:
+    """The setting in which a model is tried. Only its ``stepper`` may remember anything."""
+    with leaving_no_trace(model, besides=stepper) as state:
+        _torch.note_scripts(state.scripts)
+        yield
 
 
 @dataclass(frozen=True)
@@ -39,12 +49,21 @@ class Probe:
         """Check the shapes of the coefficients, on a number of particles that is no other size."""
         moments = tuple(as_time(t, x0) for t in times)
         x0, particles = x0.detach(), x0.shape[-2]
-        few = next(n for n in (5, 7, 11, 13, 17, 19, 23) if n not in x0.shape)
-        rows = torch.arange(few, device=x0.device) % particles
-        try:
+        few, more, *_ = (n for n in (5, 7, 11, 13, 17, 19, 23, 29) if n not in x0.shape)
+
+        def sample(count: int) -> Probe:
+            rows = torch.arange(count, device=x0.device) % particles
             return cls._near(model, moments, x0.index_select(-2, rows))
+
+        try:
+            probe = sample(few)
+            has_matrix = model.noise == "general" or probe.sizes[1] > 0
+            if not has_matrix or sample(more).sizes == probe.sizes:
+                return probe
         except Exception as error:  # a model with parameters for each particle needs them all
             failure = error
+        else:  # The number of Brownian motions depends on the number of particles.
+            return cls._near(model, moments, x0)
         probe = cls._near(model, moments, x0)
         if particles > 1 and x0.shape.count(particles) > 1:
             coefficients = probe.drift, probe.diffusion
@@ -76,7 +95,7 @@ class Probe:
         drift_at(model, times[0], given, mu)
         unread = mu._moved(given)
         sizes = diffusion_at(model, times[0], given, unread).sizes(x)
-        if _torch.has_values(x) and not given.allclose(x, 0, 0, equal_nan=True):
+        if _torch.has_values(x) and _torch.any_set((given != x) & (x == x)):
             raise ValueError(
                 "A coefficient changes the particles in place. Write x = x + 1 rather than x += 1, "
                 "and x.clamp(...) rather than x.clamp_(...)."
@@ -111,7 +130,12 @@ class Probe:
                 )
 
     def require_rowwise(self, name: str, f: Coefficient) -> None:
-        """Refuse an ``f`` that sees other particles through x."""
+        """Refuse an ``f`` that is random, or that sees other particles through x."""
+        if self.has_values and self._differs(f, self.times[0], self.x, self.x):
+            raise ValueError(
+                f"The {name} gives different values for the same input, but this run evaluates it "
+                "more than once. Randomness belongs in the noise; for dropout, call model.eval()."
+            )
         if self._mixes_rows(f):
             raise ValueError(
                 f"The {name} mixes particles through x, which would corrupt its derivative. Reach "
@@ -129,8 +153,7 @@ class Probe:
             self.drift(t, x, mu)
             return self.diffusion(t, self.x, probe_measure(self.x))
 
-        everywhere = torch.ones_like(self.x[..., 0], dtype=torch.bool)
-        if self._changes(after_drift, t, self._shifted(1), self._shifted(1), everywhere):
+        if self._changes(after_drift, t, self._shifted(1), self._shifted(1)):
             raise ValueError(
                 "The diffusion uses a value that the drift has stored, so autograd misses its "
                 "derivative. Compute it in both: the same mu.interact call is evaluated only once."
@@ -153,7 +176,11 @@ class Probe:
         for a, b in zip(plain, rolled, strict=True):
             if a is None or b is None or not differs(a, b, eps**-0.6):
                 continue
-            if (a - b).abs().nan_to_num().max() > 100 * eps * x.abs().max():
+            # With a Brownian motion for each atom, the columns move and the covariance stays.
+            if a.ndim > x.ndim and a.shape[-1] >= x.shape[-2]:
+                a, b = a @ a.mT, b @ b.mT
+            gap = (a - b).abs().nan_to_num().max()
+            if differs(a, b, eps**-0.6) and _torch.any_set(gap > 100 * eps * x.abs().max()):
                 raise ValueError(
                     f"The {name} depends on the order of mu.atoms, which would corrupt its "
                     "derivative. Take a particle's own state from x, and sums over the atoms from "
@@ -174,30 +201,39 @@ class Probe:
     def _shifted(self, sign: int) -> Tensor:
         return self.x + sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * scatter(self.x))
 
-    def _changes(self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor) -> bool:
+    def _changes(
+        self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
+    ) -> bool:
+        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, for the same random draws."""
+
+        def repeatable(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Sequence[Tensor | None]:
+            with leaving_no_trace(self.model):
+                return f(t, x, mu)
+
+        return (
+            self._differs(f, t, x, atoms, where)
+            and self._differs(repeatable, t, x, atoms, where)
+            and not self._differs(repeatable, t, self.x, self.x, where)
+        )
+
+    def _differs(
+        self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
+    ) -> bool:
         """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, in the rows ``where``."""
-
-        def differ(x: Tensor, atoms: Tensor) -> bool:
-            try:
-                after = f(t, x, probe_measure(atoms))
-            except Exception:  # outside the model's domain
-                return False
-            for old, new in zip(before, after, strict=True):
-                if old is not None and new is not None:
-                    rows = (*x.shape[:-1], *old.shape[x.ndim - 1 :])
-                    if differs(old.expand(rows)[where], new.expand(rows)[where], 100):
-                        return True
-            return False
-
         before = f(t, self.x, probe_measure(self.x))
-        if not differ(x, atoms):
+        try:
+            after = f(t, x, probe_measure(atoms))
+        except Exception:  # outside the model's domain
             return False
-        if differ(self.x, self.x):
-            raise ValueError(
-                "A coefficient gives different values for the same input. Randomness belongs in "
-                "the noise; for dropout or batch normalisation, call model.eval()."
-            )
-        return True
+        for old, new in zip(before, after, strict=True):
+            if old is not None and new is not None:
+                shape, rows = (
+                    (*x.shape[:-1], *old.shape[x.ndim - 1 :]),
+                    ... if where is None else where,
+                )
+                if differs(old.expand(shape)[rows], new.expand(shape)[rows], 100):
+                    return True
+        return False
 
 
 def scatter(x: Tensor) -> Tensor:
@@ -211,7 +247,7 @@ def differs(a: Tensor, b: Tensor, roundings: float) -> bool:
     known = a.isfinite() & b.isfinite()
     a, b = a.where(known, 0), b.where(known, 0)
     scale = torch.maximum(a.abs(), b.abs()).max()
-    return bool((a - b).abs().max() > roundings * torch.finfo(a.dtype).eps * scale)
+    return _torch.any_set((a - b).abs().max() > roundings * torch.finfo(a.dtype).eps * scale)
 
 
 class _ProbeMeasure(EmpiricalMeasure):

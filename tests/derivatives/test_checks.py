@@ -19,6 +19,13 @@ def softmax_mean(t, x, mu):
     return mu.expect(lambda y: y * (y - shift).exp()) / mu.expect(lambda y: (y - shift).exp())
 
 
+class WrongSlope(torch.autograd.Function):
+    generate_vmap_rule = True
+    forward = staticmethod(lambda x: x * x)
+    setup_context = staticmethod(lambda ctx, inputs, output: None)
+    jvp = staticmethod(lambda ctx, tangent: 0.5 * tangent)
+
+
 def validated(t, x, mu):
     if ((x < 0) | (x > 1)).any():
         raise ValueError("not a probability")
@@ -35,13 +42,13 @@ def validated(t, x, mu):
         (lambda t, x, mu: x.amax(-2, keepdim=True), "mixes particles"),
         (lambda t, x, mu: x if t == 0 else x - x.mean(-2, keepdim=True), "mixes particles"),
         (lambda t, x, mu: mu.atoms, "order of mu.atoms"),
-        (lambda t, x, mu: x.detach(), "detach"),
-        (lambda t, x, mu: x.data, "data"),
+        (lambda t, x, mu: torch.full_like(x, mu.mean()[0, 0]), "full_like"),
+        (lambda t, x, mu: WrongSlope.apply(x), "a wrong one"),
         (lambda t, x, mu: x.new_tensor(x), "tensor"),
         (lambda t, x, mu: x * mu.mean()[..., 0].item(), "item"),
         (lambda t, x, mu: x * float(mu.mean()[..., 0]), "float"),
         (lambda t, x, mu: torch.from_numpy(np.sin(x.numpy())), "numpy"),
-        (lambda t, x, mu: x.detach() if t == 0 else x, "detach"),
+        (lambda t, x, mu: x.new_tensor(x) if t == 0 else x, "tensor"),
         (lambda t, x, mu: x * torch.rand_like(x), "different values"),
     ],
 )
@@ -52,9 +59,9 @@ def test_a_corrupt_derivative_is_refused(equation, diffusion, words, dtype):
 
 
 def test_a_small_cut_term_is_refused_unless_the_scheme_drops_it(equation):
-    model = equation(diffusion=lambda t, x, mu: x + 0.005 * mu.mean().detach())
+    model = equation(diffusion=lambda t, x, mu: x + 0.005 * mu.mean().item())
     x0 = torch.ones(6, 1, dtype=torch.float64)
-    with pytest.raises(ValueError, match="detach"):
+    with pytest.raises(ValueError, match="item"):
         run(model, x0)
     whole = equation(diffusion=lambda t, x, mu: x + 0.005 * mu.mean())
     assert_close(run(model, x0, lions=False), run(whole, x0, lions=False))
@@ -106,6 +113,7 @@ def test_an_operation_without_a_forward_derivative_is_named(equation):
         lambda t, x, mu: x * WEIGHTS.to(x),
         lambda t, x, mu: mu.expect(lambda y: y * WEIGHTS.to(y)),
         lambda t, x, mu: x * x.new_tensor([1, 2]).view(2, 1, 1),
+        lambda t, x, mu: (x * 1e4).round() / 1e4,
         softmax_mean,
         validated,
     ],

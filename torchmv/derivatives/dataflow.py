@@ -14,7 +14,18 @@ _COORDINATEWISE = {"rdiv", "rsub", "rpow", "truediv", "rmul", "radd", "where", "
 _COORDINATEWISE |= {"to", "type_as", "contiguous", "broadcast_tensors"}
 _SHAPE_ONLY = {"ones_like", "zeros_like", "full_like", "new_ones", "new_zeros", "new_full"}
 _SHAPE_ONLY |= {"shape", "size", "ndim", "dim", "dtype", "device", "len", "numel"}
-_CUTS = {"detach", "data", "item", "float", "tolist", "numpy", "array", "tensor"}
+_CUTS = {"item", "__float__", "tolist", "numpy", "__array__", "tensor", "detach_"}
+# These take a tensor in the place of a plain number, which has no derivative.
+_TAKE_NUMBERS = {"full", "full_like", "new_full", "linspace", "logspace", "arange", "scalar_tensor"}
+# Operations that rank values: the position of their argument ``dim``, and its default.
+_RANKING: dict[str, tuple[int, int | None]] = {
+    **dict.fromkeys(("max", "min", "amax", "amin", "aminmax", "argmax", "argmin"), (1, None)),
+    **dict.fromkeys(("median", "nanmedian"), (1, None)),
+    **dict.fromkeys(("quantile", "nanquantile"), (2, None)),
+    **dict.fromkeys(("sort", "argsort"), (1, -1)),
+    **dict.fromkeys(("kthvalue", "topk"), (2, -1)),
+    "msort": (1, 0),
+}
 
 
 class Dataflow(TorchFunctionMode):
@@ -23,12 +34,15 @@ class Dataflow(TorchFunctionMode):
     Attributes:
         coordinatewise: nothing but elementwise operations has touched them.
         cuts: the operations on them through which no derivative passes.
+        foreign: whether code with its own derivative rules, or with none, may have touched them.
+        ranks: whether they were sorted, or one of them picked by rank, across the particles.
     """
 
     def __init__(self, source: Tensor, *unrelated: Tensor) -> None:
         super().__init__()
         self.coordinatewise = True
         self.cuts: set[str] = set()
+        self.foreign = self.ranks = False
         self._shape = source.shape
         self._derived = {id(source): source}
         self._unrelated = {id(value): value for value in unrelated}
@@ -40,19 +54,35 @@ class Dataflow(TorchFunctionMode):
             name = getattr(func.__self__, "__name__", "")
         if name == "new_tensor":  # it takes only a dtype and a device from its first argument
             name, args = "tensor", args[1:]
-        if name.strip("_") in _SHAPE_ONLY:
-            derived = False
-        else:
-            inputs = list(_tensors([args, list((kwargs or {}).values())]))
-            derived = any(id(value) in self._derived for value in inputs)
-            # A value of x's shape from nowhere may come from code that this mode cannot see.
-            if any(map(self._unexplained, inputs)) or (derived and not _is_pointwise(name)):
-                self.coordinatewise = False
-            if derived and name.strip("_") in _CUTS and name != "float":
-                self.cuts.add(name.strip("_"))
+        elif name.strip("_") in _SHAPE_ONLY:
+            args = args[1:]
+        inputs = list(_tensors([args, list((kwargs or {}).values())]))
+        derived = any(id(value) in self._derived for value in inputs)
+        # A value of x's shape from nowhere may come from code that this mode cannot see.
+        if any(map(self._unexplained, inputs)):
+            self.coordinatewise, self.foreign = False, True
+        if derived and not _is_pointwise(name):
+            self.coordinatewise = False
+        # Gradients are off inside a custom autograd function.
+        if derived and (not torch.is_grad_enabled() or _is_custom_operator(func)):
+            self.foreign = True
+        if derived and (name in _CUTS or name in _TAKE_NUMBERS):
+            self.cuts.add(name.strip("_"))
+        if derived and name in _RANKING:
+            self.ranks |= self._crosses_particles(inputs[0], *_RANKING[name], args, kwargs or {})
         for value in _tensors([result]):
             (self._derived if derived else self._unrelated)[id(value)] = value
         return result
+
+    def _crosses_particles(
+        self, values: Tensor, position: int, default: int | None, args: Any, kwargs: Any
+    ) -> bool:
+        dims = args[position] if len(args) > position else kwargs.get("dim", kwargs.get("axis"))
+        if isinstance(kwargs.get("other", dims), Tensor) or not values.ndim:  # It is elementwise.
+            return False
+        dims = default if dims is None else dims
+        chosen = [dims] if isinstance(dims, int) else dims or range(values.ndim)
+        return any(values.shape[dim] % self._shape[-2] == 0 for dim in chosen)
 
     def _unexplained(self, value: Tensor) -> bool:
         known = id(value) in self._derived or id(value) in self._unrelated
@@ -61,6 +91,10 @@ class Dataflow(TorchFunctionMode):
     def explains(self, output: Tensor) -> bool:
         """Whether each coordinate of ``output`` depends on that coordinate of the source alone."""
         return self.coordinatewise and not self._unexplained(output)
+
+
+def _is_custom_operator(func: Any) -> bool:
+    return str(getattr(func, "__module__", "")).startswith("torch._ops")
 
 
 def _tensors(values: Any) -> Iterator[Tensor]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmv.coefficients import Diffusion, diffusion_at
-from torchmv.derivatives.arithmetic import ConstantOperands
+from torchmv.derivatives.forward_rules import forward_rules
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 
@@ -29,7 +29,7 @@ def products(
     present: list[bool] = []
 
     def outputs(*duals: Tensor) -> tuple[Tensor, ...]:
-        with ConstantOperands():
+        with forward_rules():
             values = f(*duals)
         present[:] = [
             v is not None and forward_ad.unpack_dual(v).tangent is not None for v in values
@@ -81,3 +81,25 @@ class DiffusionDerivative:
         tangents = [tangent for tangent in (state, atoms) if tangent is not None]
         own, common = products(closure, [self.x] * len(tangents), tangents)
         return Diffusion(own, common, self.model.noise == "diagonal")
+
+    def across(self, atoms: Tensor, scale: float, batched: bool = True) -> Diffusion:
+        """`along` the atoms, as a central difference over the displacements ``scale * atoms``.
+
+        It is zero where a displacement leaves the diffusion's domain. With ``batched=False``
+        the directions are taken in turn, for a diffusion that `torch.vmap` cannot run.
+        """
+
+        def difference(direction: Tensor) -> list[Tensor]:
+            above, below = (
+                diffusion_at(self.model, self.t, self.x, self.mu._moved(self.x + step * direction))
+                for step in (scale, -scale)
+            )
+            pairs = (above.own, below.own), (above.common, below.common)
+            slopes = [(a - b) / (2 * scale) for a, b in pairs if a is not None and b is not None]
+            return [slope.nan_to_num(0.0, 0.0, 0.0) for slope in slopes]
+
+        if batched and len(atoms) > 1:
+            own, *common = torch.vmap(difference)(atoms)
+        else:
+            own, *common = map(torch.stack, zip(*map(difference, atoms), strict=True))
+        return Diffusion(own, common[0] if common else None, self.model.noise == "diagonal")

@@ -11,6 +11,7 @@ from torchmv import memory
 from torchmv.derivatives.directional import products
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.probe import trial
 
 _DIRECTIONS_AT_ONCE = 128
 
@@ -32,7 +33,8 @@ def lions_derivative(
         atom j, times N.
     """
     atoms = x if mu is None else mu.atoms if isinstance(mu, EmpiricalMeasure) else mu
-    value, axis = f(x, EmpiricalMeasure(atoms)), atoms.ndim - 2
+    with trial(f):
+        value, axis = f(x, EmpiricalMeasure(atoms)), atoms.ndim - 2
     *replicas, size, d = atoms.shape
     if value.ndim < atoms.ndim or value.shape[axis] not in (1, x.shape[-2]):
         raise ShapeError(

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor, nn
 
+from torchmv import _torch
 from torchmv.coefficients import Diffusion
-from torchmv.derivatives.checks import check_diffusion
+from torchmv.derivatives.checks import Findings, check_diffusion, require_whole_derivative
 from torchmv.derivatives.dataflow import Dataflow
 from torchmv.derivatives.directional import DiffusionDerivative
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals
-from torchmv.probe import Probe
+from torchmv.probe import Probe, trial
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.stepper import noise_term
 
@@ -31,12 +31,15 @@ class Milstein(Euler):
         ∇gᵢ [σᵢ I(Wⁱ, Z) + σ⁰ᵢ I(W⁰, Z)] + (1/N) Σⱼ Dᴸgᵢ(xⱼ) [σⱼ I(Wʲ, Z) + σ⁰ⱼ I(W⁰, Z)].
 
     Strong order 1, for any noise. Derivatives come from autograd, and a term that the model does
-    not have draws no areas.
+    not have draws no areas. If the diffusion takes an order statistic of the atoms, the sum over
+    σⱼ is a central difference over the step, since many atoms change places during it.
 
     Args:
         taming: a `Taming` for a drift that grows faster than linearly.
         lions: False drops the σⱼ part of the last sum, which is of size √(δ/N) over a run.
     """
+
+    _findings = Findings()
 
     def __init__(
         self, model: McKeanVlasovSDE, taming: nn.Module | None = None, lions: bool = True
@@ -48,7 +51,7 @@ class Milstein(Euler):
         self._checked = self._couples = False
 
     def check(self, probe: Probe) -> None:
-        check_diffusion(probe, self.lions)
+        self._findings = check_diffusion(probe, self.lions)
         self._checked, self._couples = True, probe.couples
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
@@ -57,17 +60,21 @@ class Milstein(Euler):
         return super().forward(t, x, increment)
 
     def noise(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, increment: Increment) -> Tensor:
-        if not self._checked and torch.func.debug_unwrap(x) is x:  # stepping by hand
-            self.check(Probe.of(self.model, x, [t]))
+        if not self._checked and not _torch.is_transformed(x):  # stepping by hand
+            with trial(self.model, self):
+                self.check(Probe.of(self.model, x, [t]))
         mu = mu._moved(mu._atoms)  # unread, to see whether the diffusion reads it
         diffusion, commutative = self._inspect(t, x, mu, increment)
         lions = self.lions and mu._read
         derivative = DiffusionDerivative(self.model, t, x, mu)
+        if cuts := self._findings.cuts:  # They may matter only where the particles are now.
+            with trial(self.model, self):
+                require_whole_derivative(derivative, lions or diffusion.common is not None, cuts)
         integrals = increment.integrals(between_particles=lions)
         terms = [
             *_own_terms(derivative, diffusion, integrals, commutative),
             *_common_terms(derivative, diffusion, integrals),
-            *(_lions_terms(derivative, diffusion, integrals) if lions else ()),
+            *(_lions_terms(derivative, diffusion, integrals, self._findings) if lions else ()),
         ]
         return sum(terms, noise_term(diffusion, increment))
 
@@ -116,7 +123,7 @@ def _common_terms(
 
 
 def _lions_terms(
-    derivative: DiffusionDerivative, diffusion: Diffusion, integrals: Integrals
+    derivative: DiffusionDerivative, diffusion: Diffusion, integrals: Integrals, findings: Findings
 ) -> Iterator[Tensor]:
     """(1/N) Σⱼ Dᴸgᵢ(xⱼ) σⱼ I(Wʲ, Z), with one product for each factor of the integrals."""
     x = derivative.x  # with N from the measure, all shards take the same batches
@@ -127,7 +134,11 @@ def _lions_terms(
         most = min(most, _BATCH_TILES)
     total = None
     for inner, outer, common in integrals.factors(most):
-        if not (slope := derivative.along(atoms=diffusion.times(inner))):
+        directions = diffusion.times(inner)
+        if findings.ranks:  # Legendre's factors have the size of an increment, and dense ones not.
+            scale = 1.0 if integrals.legendre else integrals.dt**0.5
+            slope = derivative.across(directions, scale, batched=not findings.cuts)
+        elif not (slope := derivative.along(atoms=directions)):
             return
         term = slope.slope_of(diffusion).times(outer, common).sum(0)
         total = term if total is None else total + term

@@ -29,6 +29,7 @@ class Snapshot:
 
     Attributes:
         tensors: the tensors that were reached.
+        scripts: the TorchScript modules and functions that were reached.
         unreadable: the name of a source of changing values that has no readable state, or None.
     """
 
@@ -45,7 +46,7 @@ class Snapshot:
             self._records = walk.records + (records.global_generators() if generators else [])
         self._contents = walk.contents
         self.tensors: list[Tensor] = walk.tensors
-        self.unreadable = walk.unreadable
+        self.scripts, self.unreadable = walk.scripts, walk.unreadable
 
     def changed(self) -> str | None:
         """The name of something that has changed since, or None."""
@@ -77,11 +78,11 @@ def _restore(noted: list[records.Record]) -> None:
 
 
 @contextlib.contextmanager
-def leaving_no_trace(*roots: Any, besides: object = None) -> Iterator[None]:
+def leaving_no_trace(*roots: Any, besides: object = None) -> Iterator[Snapshot]:
     """Undo what the block does to ``roots`` and to the global random generators."""
     before = Snapshot(*roots, besides=besides, checksums=False)
     try:
         with _torch.without_autocast_cache():
-            yield
+            yield before
     finally:
         before.restore()

@@ -20,7 +20,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor, jit, nn
 
 from torchmv.snapshot import records
 from torchmv.snapshot.records import Attribute, Bindings, Record
@@ -55,6 +55,7 @@ class Walk:
         self.records: list[Record] = []
         self.contents: dict[int, Record] = {}
         self.tensors: list[Tensor] = []
+        self.scripts: list[Any] = []
         self.unreadable: str | None = None
         self._earlier, self._checksums = earlier, checksums
         self._seen: dict[int, Any] = {id(besides): besides}
@@ -95,6 +96,8 @@ class Walk:
         ]
 
     def _visit(self, name: str, value: Any) -> None:
+        if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
+            self.scripts.append(value)
         if isinstance(value, Tensor):
             self.tensors.append(value)
             if not nn.parameter.is_lazy(value):

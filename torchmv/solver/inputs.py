@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.noise.grid import Grid
-from torchmv.probe import Probe
+from torchmv.probe import Probe, trial
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
 
 # The copies of the state that an eager Milstein step holds at once, with its noise, at the least.
 _WORKING_COPIES = 12
@@ -82,7 +81,7 @@ def non_finite(x: Tensor) -> int:
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     """Try the model on a few particles, at the first, a middle and the last step."""
     steps = sorted({0, grid.steps // 2, grid.steps - 1})
-    with leaving_no_trace(stepper.model, besides=stepper):
+    with trial(stepper.model, stepper):
         probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
         probe.require_independent_replicas()
         stepper.check(probe)

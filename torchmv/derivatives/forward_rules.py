@@ -1,0 +1,68 @@
+"""What makes forward-mode autograd give the slope of the values that a coefficient returns.
+
+A scheme needs that slope however the coefficient was written. So `detach` and inference mode stop
+only the gradients of the backward pass here, and not the derivative that the scheme takes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import make_dual, unpack_dual
+from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+from torchmv.derivatives import arithmetic, roots
+
+_DETACHING = {Tensor.detach, torch.detach, Tensor.data.__get__}  # type: ignore[attr-defined]
+# The fused kernels of attention have no forward derivative.
+_ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
+_ROOTS = roots.ROOTS | roots.NORMS
+
+
+@contextlib.contextmanager
+def forward_rules() -> Iterator[None]:
+    """The setting for the body of a function that `torch.func.jvp` differentiates."""
+    with _torch.nested_autograd(), _torch.unoptimised_scripts(), _Rules():
+        yield
+
+
+class _Rules(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self._inference = torch.is_inference_mode_enabled()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, result = kwargs or {}, None
+        if torch.is_inference_mode_enabled() and not self._inference:
+            with torch.inference_mode(False), torch.no_grad():
+                return self.__torch_function__(func, types, args, kwargs)
+        if func in arithmetic.OPERATIONS:
+            if len(args) == 2 and not kwargs and _has_only_tangents(args):
+                result = arithmetic.with_constant_operand(func, *args)
+        elif func in _ROOTS:
+            result = roots.apply_rule(_ROOTS, func, args, kwargs)
+        elif func in _DETACHING:
+            result = _detached_with_tangent(*args) if args and _torch.in_forward_mode() else None
+        elif func in _ATTENTION:
+            with sdpa_kernel(SDPBackend.MATH):
+                return func(*args, **kwargs)
+        return func(*args, **kwargs) if result is None else result
+
+
+def _has_only_tangents(operands: tuple[Any, ...]) -> bool:
+    """False within a transform of the coefficient's own, and on its way to `autograd.grad`."""
+    return _torch.in_forward_mode() and not any(
+        _torch.is_transformed(x) and x.requires_grad for x in operands if isinstance(x, Tensor)
+    )
+
+
+def _detached_with_tangent(x: Tensor) -> Tensor | None:
+    primal, tangent = unpack_dual(x) if x.is_floating_point() else (x, None)
+    return None if tangent is None else make_dual(primal.detach(), tangent.detach())

@@ -1,0 +1,92 @@
+"""Roots whose slope at zero counts as zero.
+
+A root has an infinite slope at zero, which autograd turns into NaN. Ordinary models meet that
+point: a standard deviation from a point start, a clamped square root, the distance of a particle
+from itself. Under `FiniteRoots` their values stay as they are, and all derivatives are zero there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+
+
+def _sqrt(x: Tensor) -> Tensor:
+    zero = x == 0
+    return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def _power(x: Any, exponent: Any) -> Tensor | None:
+    """Below 2 and off the whole numbers, a first or a second derivative is infinite at zero."""
+    if isinstance(exponent, Tensor) and exponent.is_floating_point():
+        zero = (x == 0) & (exponent > 0) & (exponent != 1)
+        return torch.where(zero, 1, x).pow(exponent).masked_fill(zero, 0)
+    if isinstance(exponent, Real) and 0 < float(exponent) < 2 and exponent != 1:
+        zero = x == 0
+        return x.masked_fill(zero, 1).pow(exponent).masked_fill(zero, 0)
+    return None
+
+
+def _norm(
+    x: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any
+) -> Tensor | None:
+    order = more.pop("ord", p)
+    if order not in (None, 2, "fro") or any(value is not None for value in more.values()):
+        return None
+    return _sqrt(x.square().sum(dim, keepdim))
+
+
+def _linalg_norm(x: Tensor, ord: Any = None, dim: Any = None, *args: Any, **more: Any) -> Any:
+    of_matrices = x.ndim == 2 if dim is None else not isinstance(dim, int) and len(dim) == 2
+    return None if of_matrices and ord == 2 else _norm(x, ord, dim, *args, **more)
+
+
+Rules = dict[Any, Callable[..., Tensor | None]]
+
+# Each rule gives the function's value, or None where PyTorch's own derivatives are finite.
+ROOTS: Rules = {
+    **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
+    **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _power),
+    **dict.fromkeys((torch.hypot, Tensor.hypot), lambda a, other: _sqrt(a * a + other * other)),
+}
+# These have a finite slope at zero, but the gradient of that slope is NaN.
+NORMS: Rules = {
+    **dict.fromkeys((torch.norm, Tensor.norm, torch.linalg.vector_norm), _norm),
+    **dict.fromkeys((torch.std, Tensor.std), lambda *args, **more: _sqrt(torch.var(*args, **more))),
+    **dict.fromkeys((torch.dist, Tensor.dist), lambda a, other, p=2: _norm(a - other, p)),
+    torch.linalg.norm: _linalg_norm,
+}
+
+
+def apply_rule(rules: Rules, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+    """``func(*args, **kwargs)`` by its rule, or None if no rule applies."""
+    if not (args and isinstance(args[0], Tensor) and args[0].is_floating_point()):
+        return None
+    return None if kwargs.get("out") is not None else rules[func](*args, **kwargs)
+
+
+class FiniteRoots(TorchFunctionMode):
+    """Applies the rules of `ROOTS` to the tensors through which gradients flow."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in ROOTS and any(map(_torch.needs_gradient, args)):
+            result = apply_rule(ROOTS, func, args, kwargs)
+            if result is not None:
+                return result
+        return func(*args, **kwargs)
+
+
+def with_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
+    """``f(*args)``, with a finite gradient where it takes the root of zero."""
+    if not torch.is_grad_enabled():
+        return f(*args)
+    with FiniteRoots():
+        return f(*args)
