@@ -1,5 +1,6 @@
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -113,3 +114,39 @@ def test_huge_but_finite_particles_are_no_blow_up(equation):
 def test_the_progress_bar_is_shown_on_request(progress, capsys):
     mv.solve(scheme_1(), X0, t1=1, steps=2, progress=progress)
     assert ("step" in capsys.readouterr().err) == bool(progress)
+
+
+TENTHS = torch.linspace(0, 1, 11)
+
+
+@pytest.mark.parametrize(
+    ("t1", "steps", "times"),
+    [
+        (1, 10, TENTHS.tolist()),
+        (1, 10, list(TENTHS)),
+        (3, 10, 3 * TENTHS.double()),
+        (1, 10, np.linspace(1, 0, 11)[::-1]),
+        (torch.tensor(0.3), 3, [0, 0.1, 0.2, 0.3]),
+        (1, 3, [0, 0.3333333, 0.6666667, 1]),
+        (30, 300, np.cumsum([0] + [0.1] * 300)),
+        (3, 300, np.cumsum([0] + [0.01] * 300, dtype=np.float32)),
+    ],
+)
+def test_times_may_miss_the_grid_by_rounding(equation, t1, steps, times):
+    stepper = mv.Euler(equation(lambda *_: 1.0))
+    solution = mv.solve(stepper, torch.zeros(1, 1, dtype=F64), t1=t1, steps=steps, save_at=times)
+    exact = torch.linspace(0, float(t1), steps + 1, dtype=F64)
+    assert_close((solution.ts, solution.xs.flatten()), (exact, exact), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("t0", "time"), [(0, 0.1001), (0, torch.tensor(0.1001)), (1e6, 1e6 + 0.125)]
+)
+def test_a_time_that_misses_the_grid_by_more_is_refused(t0, time):
+    with pytest.raises(ValueError, match="not on the path's grid"):
+        mv.solve(scheme_1(), X0, t0=t0, t1=t0 + 1, steps=10, save_at=time)
+
+
+def test_a_run_backwards_is_told_how_to_reverse_time():
+    with pytest.raises(ValueError, match="To reverse time.*from 0 to 2"):
+        mv.solve(scheme_1(), X0, t0=3, t1=1, steps=4)

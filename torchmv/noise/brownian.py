@@ -17,6 +17,10 @@ from torchmv.noise.grid import Grid
 from torchmv.noise.integrals import area_block
 from torchmv.noise.path import Path
 
+LEVY_AREAS = ("auto", *areas.METHODS)
+# A checkpoint names such a field only if it is set, so that files from before it still match.
+_OPTIONAL = {"optional": True}
+
 
 class Stream(IntEnum):
     """Independent families of draws. Common noise takes the odd number after each."""
@@ -49,14 +53,18 @@ class BrownianPath(Path):
     tolerance: float = 1.0
     _parts: int = field(default=0, kw_only=True, repr=False)
     _first_replica: int = field(default=0, kw_only=True, repr=False)
+    # For a run that continues others: the fine steps that they used, and the time when they began.
+    _first_step: int = field(default=0, kw_only=True, repr=False, metadata=_OPTIONAL)
+    _origin: float | None = field(default=None, kw_only=True, repr=False, metadata=_OPTIONAL)
 
     def __post_init__(self) -> None:
-        resolution = arguments.integer("resolution", self.resolution, maximum=generator.MAX_STEPS)
+        most = generator.MAX_STEPS - self._first_step
+        resolution = arguments.integer("resolution", self.resolution, maximum=most)
         object.__setattr__(self, "resolution", resolution)
         object.__setattr__(self, "seed", generator.check_seed(self.seed))
         object.__setattr__(self, "tolerance", arguments.positive("tolerance", self.tolerance))
-        if self.levy_area not in (names := ("auto", *areas.METHODS)):
-            raise ValueError(f"levy_area must be one of {names}, got {self.levy_area!r}.")
+        if self.levy_area not in LEVY_AREAS:
+            raise ValueError(f"levy_area must be one of {LEVY_AREAS}, got {self.levy_area!r}.")
 
     def split(self, parts: int) -> BrownianPath:
         """This path for particles ``(..., parts, N/parts, d)``.
@@ -96,8 +104,15 @@ class BrownianDriver(Driver):
         """The mean-square error, in units of δ², that the areas of ``count`` fine steps may have.
 
         On a horizon below 1, δ is measured against the horizon, so that units of time are free.
+        The horizon of a continued run includes the earlier calls, as that of one whole run would.
         """
-        return self.path.tolerance**2 * count * max(self.fine.dt, 1 / self.fine.steps)
+        dt, steps = self.fine.dt, self.fine.steps
+        if self.path._origin is not None:
+            horizon = self.fine.t1 - self.path._origin
+            steps = round(horizon / dt)
+            if math.isclose(horizon / steps, dt):  # Rounding must not decide a truncation.
+                dt = horizon / steps
+        return self.path.tolerance**2 * count * max(dt, 1 / steps)
 
     def _number_lanes(self) -> tuple[Tensor, Tensor]:
         """replica · 2³² + particle, for each particle and for the common noise of each system."""
@@ -134,7 +149,7 @@ class BrownianDriver(Driver):
         """
         system, device = self.system, self.system.device
         shape = (*system.shape[:-2], 1, system.common) if common else system.shape
-        stream, m = stream + common, shape[-1]
+        stream, m, first = stream + common, shape[-1], first + self.path._first_step
         if (stream, m) not in self._keys:
             keys = [generator.stream_key(self.path.seed, int(stream), k) for k in range(m)]
             self._keys[stream, m] = torch.tensor(keys).to(device)

@@ -28,6 +28,7 @@ from torchmv.noise.generator import NormalPairs, tiled_normal_pairs
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals, area_block
+from torchmv.outer_modes import full_precision, uncompiled
 
 # Numbers in a block: enough to spread the cost of a call, few enough to stay in the cache.
 _BLOCK = {"cpu": 2**18}
@@ -173,6 +174,7 @@ class Driver(ABC):
         nbytes = copies * self.cost(name) * self.system.dtype.itemsize
         memory.require(nbytes, what, advice, self.system.device)
 
+    @uncompiled
     def draw(self, name: str, first: int, count: int, spans: int) -> Tensor:
         """A field for ``spans`` consecutive spans of ``count`` fine steps each."""
         if name not in self.drawn:
@@ -180,7 +182,8 @@ class Driver(ABC):
             self.drawn.add(name)
         if count > 1 and spans > 1 and self.cost(name) * count * spans > self._budget:
             return torch.cat([self.draw(name, first + k * count, count, 1) for k in range(spans)])
-        return self.coarsen(name, first, count, spans)
+        with full_precision(self.system.device):
+            return self.coarsen(name, first, count, spans)
 
     def coarsen(self, name: str, first: int, count: int, spans: int) -> Tensor:
         """`draw` for spans that fit in a block together, or for a single span of any size."""
@@ -238,7 +241,8 @@ def wedge(p_a: Tensor, q_b: Tensor, q_a: Tensor, p_b: Tensor, dim: int) -> Tenso
     def outer(a: Tensor, b: Tensor) -> Tensor:
         if a.shape[-1] * b.shape[-1] <= 16:  # too small for a batched matrix product to pay
             return (a.unsqueeze(-1) * b.unsqueeze(-2)).sum(dim)
-        return a.movedim(dim, -1) @ b.movedim(dim, -2)
+        with full_precision(a.device):
+            return a.movedim(dim, -1) @ b.movedim(dim, -2)
 
     return outer(p_a, q_b) - outer(q_a, p_b)
 

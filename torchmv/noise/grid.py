@@ -23,6 +23,13 @@ class Grid:
         object.__setattr__(self, "t0", arguments.finite("t0", self.t0))
         object.__setattr__(self, "t1", arguments.finite("t1", self.t1))
         object.__setattr__(self, "steps", arguments.integer("steps", self.steps))
+        if self.t1 < self.t0:
+            raise ValueError(
+                f"t1 must be later than t0, got t0={self.t0} and t1={self.t1}: an Itô equation "
+                "has no one meaning backwards in time. To reverse time, solve in s = t0 − t from "
+                f"0 to {self.t0 - self.t1:g}, with the drift −b(t0 − s, x, mu) and the diffusion "
+                "σ(t0 − s, x, mu)."
+            )
         if not 0 < self.t1 - self.t0 < math.inf:
             raise ValueError(f"t1 must be later than t0, got t0={self.t0} and t1={self.t1}.")
         if self.dt < 2 * math.ulp(max(abs(self.t0), abs(self.t1))):

@@ -65,7 +65,7 @@ def _check(name: str, value: Tensor, shape: str, ndim: int) -> None:
         raise TypeError(f"{name} must be a floating-point tensor of shape {shape}.")
     if value.ndim < ndim or value.numel() == 0:
         raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}.")
-    if _torch.has_values(value) and not value.isfinite().all():
+    if _torch.has_values(value) and not _torch.unwrapped(value).isfinite().all():
         raise ValueError(f"{name} holds non-finite values.")
 
 

@@ -22,6 +22,8 @@ from torchmv.reporting.storage import replacing, write_error
 from torchmv.solver.fingerprint import differences, digest, fingerprint, short_hash
 
 FORMAT = 1
+# The parts that hold what a run has changed in its model begin with this word and a rank.
+STATE = "state"
 _KIND = "torchmv checkpoint"
 # A write costs as much as there are parts, so a store of more than this many writes less often.
 _FEW_PARTS = 256
@@ -57,6 +59,13 @@ def as_checkpoint(checkpoint: Checkpoint | str | os.PathLike[str]) -> Checkpoint
     return checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
 
 
+def stored_seed(checkpoint: Checkpoint) -> int | None:
+    """The seed of the run that wrote the file; None if there is no file, or no seed in it."""
+    path = Path(checkpoint.path).expanduser().resolve()
+    text = "" if _identity(path) is None else read_checkpoint(path)[0].get("noise.seed", "")
+    return int(text) if text.isdecimal() else None
+
+
 class Store:
     """The named tensors of a checkpoint. Opening creates the file, or checks the one there.
 
@@ -81,7 +90,7 @@ class Store:
             self.write({})
         else:
             stored, self.parts = read_checkpoint(self.path)
-            require_same(self.path, stored, self.settings)
+            require_same(self.path, stored, self.settings, f"{STATE} 0" in self.parts)
             if not os.access(self.path.parent, os.W_OK):
                 raise write_error(self.path, PermissionError("its folder is not writable"))
         # A process that was killed while it wrote leaves one of these.
@@ -147,12 +156,15 @@ def read_checkpoint(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     return settings, parts
 
 
-def require_same(path: Path, stored: Mapping[str, str], current: Mapping[str, str]) -> None:
+def require_same(
+    path: Path, stored: Mapping[str, str], current: Mapping[str, str], stateful: bool = False
+) -> None:
     """Refuse settings other than the stored ones, and name the first few that differ."""
+    hint = " A model that changes as it runs must be built anew, as it was at the start." * stateful
     if found := differences(stored, current, "{} was {} and is now {}"):
         raise ValueError(
             f"Cannot resume from {path}: it comes from different settings ({found}). "
-            f"{_UNTOUCHED} Repeat the settings, or start anew in another place."
+            f"{_UNTOUCHED} Repeat the settings, or start anew in another place.{hint}"
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import numbers
@@ -91,6 +92,10 @@ def _describe(value: Any) -> tuple[str, Mapping[Any, Any]]:
         return kind.__name__, {}
     members = dict(getattr(value, "__dict__", {}))
     members.update({key: getattr(value, key, None) for key in getattr(kind, "__slots__", ())})
+    for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
+        optional = _is_library(kind) and "optional" in field.metadata
+        if optional and members[field.name] == field.default:
+            del members[field.name]
     if isinstance(value, nn.Module):
         members = {key: member for key, member in members.items() if key not in _MODULE_INTERNALS}
         if isinstance(value, Stepper):  # it has no state, but remembers which checks have passed

@@ -1,4 +1,4 @@
-"""A run's side of a checkpoint: what is stored, when, and how the run goes on from it.
+"""Save and restore the state of `solve`.
 
 | part | content |
 |---|---|
@@ -7,6 +7,8 @@
 | ``callback <name>`` | the ``state_dict()`` of a callback that has one |
 | ``compiled``, ``areas``, ``gradients`` | whether the run compiled, drew areas, tracked gradients |
 | ``altered`` | whether a callback without a state has changed the stepper |
+| ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
+| ``processes``, ``ahead`` | the number of ranks, and whether that state is from a later step |
 
 Rank 0 alone touches the file, and stores whole tensors, so any number of processes can resume.
 """
@@ -14,16 +16,19 @@ Rank 0 alone touches the file, and stores whole tensors, so any number of proces
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.measure.shards import Shards
-from torchmv.solver.checkpoint import Checkpoint, Store
+from torchmv.snapshot import Snapshot
+from torchmv.solver.checkpoint import STATE, Checkpoint, Store
 from torchmv.solver.engine import CompileMode
 from torchmv.solver.fingerprint import fingerprint
+from torchmv.solver.model_state import Changes, ModelState
 from torchmv.solver.record import Record
 from torchmv.solver.run import State
 from torchmv.solver.signals import HeldSignals
@@ -36,6 +41,7 @@ class Keeper:
 
     Args:
         axes: for each part that is sharded, the dimension that counts particles.
+        recompute: whether the run takes steps ahead of the state that it offers.
     """
 
     def __init__(
@@ -45,18 +51,20 @@ class Keeper:
         shards: Shards,
         axes: Mapping[str, int],
         x0: Tensor,
+        recompute: bool,
     ) -> None:
+        _require_untransformed(x0)
         self.checkpoint, self.shards, self.axes = checkpoint, shards, axes
         self.processes, self.signals = shards.processes, HeldSignals()
-        self._stepper = {"stepper": settings["stepper"]}
-        self._at_start = fingerprint(self._stepper)
+        self._stepper, self._recompute, self._altered = settings["stepper"], recompute, False
+        self._model = ModelState(self._stepper, settings["observables"], settings["running_cost"])
         self._store: Store | None = None
         whole = shards.collect(x0, -2)
         with self.processes.together():
             if whole is not None:
                 self._store = Store(checkpoint, {**settings, "x0": whole})
         self._parts = self._read(x0.device)
-        self._written = time.monotonic()
+        self._written, self._steps = time.monotonic(), settings["steps"]
 
     def compile_mode(self, mode: CompileMode) -> CompileMode:
         """The path that the run took before, since the two paths differ in the last bits."""
@@ -83,17 +91,35 @@ class Keeper:
         if hasattr(callback, "load_state_dict"):
             own = {name: part for name, part in parts.items() if name.startswith(_CALLBACK)}
             callback.load_state_dict({k.removeprefix(_CALLBACK): v.cpu() for k, v in own.items()})
+        with self.processes.together():
+            self._restore_model(parts)
         return State(int(parts["step"]), parts["x"], parts.get("cost"))
+
+    def watched(self, callback: Callable[..., object] | None) -> Callable[..., object] | None:
+        """``callback``, with a note of whether it changes the stepper without storing its state."""
+        if callback is None or hasattr(callback, "state_dict"):
+            return callback
+        before: Snapshot | None = None
+
+        def call(*arguments: Any) -> None:
+            nonlocal before
+            if not self._altered and (before is None or before.changed()):
+                before = Snapshot(self._stepper, besides=callback, earlier=before, generators=False)
+            callback(*arguments)
+            self._altered = self._altered or bool(before and before.changed())
+
+        return call
 
     def offer(
         self, state: State, record: Record, callback: object, compiled: bool, last: bool
     ) -> None:
-        """Write a finite state if its time has come, and then let a waiting signal through."""
+        """Write a checkpoint if one is due or a signal is pending, then raise that signal again."""
         every, seconds = self.checkpoint.every, self.checkpoint.seconds
         due = state.step % every == 0 if every else time.monotonic() - self._written >= seconds
         wanted, number = self.processes.reduce_counts(int(due), self.signals.pending, largest=True)
         if not (wanted or number or last):
             return
+        _require_untransformed(state.x)
         facts = {"step": state.step, "compiled": compiled, "gradients": state.x.requires_grad}
         parts = {name: torch.tensor(fact, device="cpu") for name, fact in facts.items()}
         parts |= {"x": state.x, **record.state_dict()}
@@ -102,11 +128,50 @@ class Keeper:
             parts["cost"] = torch.as_tensor(state.cost, dtype=dtype)
         if hasattr(callback, "state_dict"):
             parts |= {_CALLBACK + k: torch.as_tensor(v) for k, v in callback.state_dict().items()}
-        elif callback is not None and not last and fingerprint(self._stepper) != self._at_start:
+        if self.processes.reduce_counts(int(self._altered))[0] and not last:
             parts["altered"] = torch.tensor(True, device="cpu")
-        self._write(parts)
+        self._write(parts | self._model_parts())
         if number:
             self.signals.deliver(number)
+
+    def _model_parts(self) -> dict[str, Tensor]:
+        """What the run has changed on each process. An ordinary model changes nothing."""
+        everyone = self.processes.exchange(self._model.changes())
+        if not any(changes.values for changes in everyone):
+            return {}
+        facts = {"processes": len(everyone), "ahead": self._recompute}
+        parts = {name: torch.tensor(fact, device="cpu") for name, fact in facts.items()}
+        for rank, changes in enumerate(everyone):
+            parts |= changes.parts(f"{STATE} {rank}")
+        return parts
+
+    def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
+        """Put back what the run had changed, or refuse to take more steps without it."""
+        lost, going_on = self._model.lost_iterator(), int(parts["step"]) < self._steps
+        if "processes" in parts:
+            if going_on and parts["ahead"]:
+                cause = "with recompute=True, the model's state was not that of the stored step"
+                raise self._refusal(cause, "Start anew, and use recompute=False to resume later.")
+            lost = self._model.apply(self._own_changes(parts, going_on), parts["x"].device) or lost
+        if going_on and lost:
+            raise self._refusal(
+                f"{lost} changes during the run, and a checkpoint cannot store it",
+                "Keep what changes in numbers, tensors, arrays, lists or dicts, and make random "
+                "generators before the run.",
+            )
+
+    def _own_changes(self, parts: Mapping[str, Tensor], going_on: bool) -> Changes:
+        """This rank's changes. Another number of processes can take over only what all shared."""
+        count, device = int(parts["processes"]), parts["x"].device
+        if count == self.processes.count:
+            return Changes.of(parts, f"{STATE} {self.processes.rank}")
+        everyone = [Changes.of(parts, f"{STATE} {rank}") for rank in range(count)]
+        first, *others = (changes.without_global_generators() for changes in everyone)
+        shared = fingerprint(first.decoded(device))
+        if going_on and any(fingerprint(other.decoded(device)) != shared for other in others):
+            cause = "the model had a different state on each process"
+            raise self._refusal(cause, f"Resume with {count} processes.")
+        return first
 
     def _write(self, parts: dict[str, Any]) -> None:
         for name, axis in self.axes.items():
@@ -138,4 +203,12 @@ class Keeper:
         return ValueError(
             f"Cannot resume from {self.checkpoint.path}: {cause}. The file was left as it is. "
             f"{advice}"
+        )
+
+
+def _require_untransformed(x: Tensor) -> None:
+    if _torch.is_transformed(x):
+        raise ValueError(
+            "A run inside torch.vmap or another torch.func transform cannot keep a checkpoint. "
+            "Leave checkpoint out, or call solve in a loop with a file for each run."
         )

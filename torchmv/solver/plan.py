@@ -16,7 +16,8 @@ from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 from torchmv.probe import Probe
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver import sharding
+from torchmv.snapshot import leaving_no_trace
+from torchmv.solver import repeats, sharding
 from torchmv.solver.checkpoint import Checkpoint
 from torchmv.solver.engine import CompileMode, Engine, choose_engine
 from torchmv.solver.inputs import check_model, check_particles
@@ -29,7 +30,7 @@ from torchmv.solver.sharded_engine import choose_sharded_engine
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The arguments of `solve`."""
+    """The arguments of `solve`. ``default_noise`` says that the call has not chosen its noise."""
 
     stepper: Stepper
     grid: Grid
@@ -41,7 +42,9 @@ class Plan:
     callback: Callback | None
     callback_every: int
     compile: CompileMode
+    recompute: bool
     checkpoint: Checkpoint | None
+    default_noise: bool
 
     def start(self, x0: Tensor, processes: Processes) -> tuple[Loop, State]:
         """The loop, and the state from which it goes on: ``x0``, or that of the checkpoint."""
@@ -57,21 +60,29 @@ class Plan:
             record = Record(driver, x0, self.save_at, self.observables, self.observe_at)
             cost = self.running_cost
             cost = None if cost is None else full_signature("running_cost", cost)
-        axes = self._rehearse(processes, probe, record, cost) if sharded else {}
+        axes = {}
+        if sharded:
+            with leaving_no_trace(stepper, record.functions, cost):
+                axes = self._rehearse(processes, probe, record, cost)
+        repeats.warn_of_continuation(driver, x0, probe)
+        if self.default_noise:
+            repeats.warn_of_training(stepper, probe)
 
-        mode, keeper, state = self.compile, None, None
+        mode, callback, keeper, state = self.compile, self.callback, None, None
         if self.checkpoint is not None:
             functions = {"observables": self.observables, "running_cost": self.running_cost}
-            keeper = Keeper(self.checkpoint, self._settings(record) | functions, shards, axes, x0)
+            settings = self._settings(record) | functions
+            keeper = Keeper(self.checkpoint, settings, shards, axes, x0, self.recompute)
             mode = keeper.compile_mode(mode)
             state = keeper.restore(record, self.callback, sharding.tracks_gradients(stepper, x0))
+            callback = keeper.watched(callback)
         if sharded:
             engine = choose_sharded_engine(mode, stepper, driver, x0, probe.pairs, shards)
         else:
             engine = choose_engine(mode, stepper, driver, x0, probe.pairs)
         looks = _look_interval(engine, x0, probe.pairs, shards)
         loop = Loop(
-            stepper, engine, record, shards, cost, self.callback, self.callback_every, looks, keeper
+            stepper, engine, record, shards, cost, callback, self.callback_every, looks, keeper
         )
         if state is None:
             state = State(0, x0.contiguous())

@@ -5,17 +5,19 @@ from __future__ import annotations
 import bisect
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmv import memory
+from torchmv import _torch, memory
 from torchmv.coefficients import as_time
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.driver import Driver
 from torchmv.noise.grid import Grid
+from torchmv.solver.continuation import Ending
 
 Observable = Callable[..., Tensor]
 Times = Tensor | Iterable[float] | float
@@ -23,7 +25,7 @@ Times = Tensor | Iterable[float] | float
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The result of `solve`.
+    """The result of `solve`. Pass it to `solve` in place of ``x0`` to continue the run.
 
     Attributes:
         final: the particles at ``t1``, ``(..., N, d)``.
@@ -33,6 +35,7 @@ class Solution:
         cost: the time integral of ``running_cost``, or None.
         levy_area: the method that drew areas, or None if the run needed none.
         compiled: whether the steps ran on the compiled path.
+        seed: the seed of the noise, or None for a `SampledPath`.
     """
 
     final: Tensor
@@ -43,19 +46,21 @@ class Solution:
     cost: Tensor | None
     levy_area: str | None
     compiled: bool
+    seed: int | None = None
+    _ending: Ending | None = field(default=None, kw_only=True, repr=False)
 
 
 def fine_steps(name: str, times: Times, fine: Grid) -> list[int]:
-    """The indices of ``times`` on the path's grid."""
-    given: Any = (
-        times if hasattr(times, "dtype") or not isinstance(times, Iterable) else list(times)
-    )
-    # Times from a float32 tensor are only that exact.
-    eps = 2.0**-22 if str(getattr(given, "dtype", "")).endswith("float32") else 2.0**-50
-    values = torch.as_tensor(given, dtype=torch.float64).cpu()
+    """The indices of ``times`` on the path's grid, which they may miss by rounding."""
+    given: Any = times
+    if isinstance(times, np.ndarray):
+        given = times.tolist()  # PyTorch refuses a reversed or a read-only array.
+    elif isinstance(times, Iterable) and not isinstance(times, Tensor):
+        given = list(times)
+    values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     if values.ndim > 1:
         raise ValueError(f"{name} must be a sequence of times, got shape {tuple(values.shape)}.")
-    slack = max(eps * max(abs(fine.t0), abs(fine.t1)), 1e-9 * fine.dt)
+    slack = _rounding(values, fine, str(getattr(times, "dtype", "")).endswith("float32"))
     indices: list[int] = []
     for t in values.reshape(-1).tolist():
         if not fine.t0 - slack <= t <= fine.t1 + slack:
@@ -75,8 +80,21 @@ def fine_steps(name: str, times: Times, fine: Grid) -> list[int]:
     return indices
 
 
+def _rounding(times: Tensor, fine: Grid, float32: bool) -> float:
+    """How far rounding can have moved ``times`` from the grid.
+
+    Any of them, or an end of the grid, may have passed through float32. If all are float32 numbers,
+    each may also be a sum of those before it. Neither excuses more than a small part of a step.
+    """
+    scale = max(abs(fine.t0), abs(fine.t1))
+    computed = min(2.0**-20 * scale, 0.01 * fine.dt)
+    if torch.equal(times.float().double(), times):
+        computed = min(2.0**-24 * max(16, times.numel()) * scale, 0.1 * fine.dt)
+    return max(computed, (2.0**-22 if float32 else 2.0**-50) * scale, 1e-9 * fine.dt)
+
+
 class Series:
-    """Values at a known number of times, in one tensor unless gradients flow through them."""
+    """Values at a known number of times, in one tensor unless they are differentiated or mapped."""
 
     def __init__(self, name: str, length: int) -> None:
         self.name, self.length, self.filled = name, length, 0
@@ -98,7 +116,7 @@ class Series:
                 f"The shape of {self.name} changed from {tuple(self._stored.shape[1:])} to "
                 f"{tuple(value.shape)} during the run."
             )
-        if value.requires_grad:
+        if value.requires_grad or _torch.is_transformed(value):
             self._tracked[self.filled] = value
         else:
             # Unlike the method, the operator also takes fake CUDA tensors on a CPU build.

@@ -23,6 +23,7 @@ from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 from torchmv.probe import Probe, scatter
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.fingerprint import differences, fingerprint
 
 Function = Callable[[Tensor, Tensor, EmpiricalMeasure], Tensor]
@@ -63,8 +64,9 @@ def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) ->
             "Gradients do not pass through a sharded run, but x0 or a parameter requires them. "
             "Call solve under torch.no_grad(), or differentiate a run in one process."
         )
-    probe.require_rowwise("drift", probe.drift)
-    probe.require_rowwise("diffusion", probe.diffusion)
+    with leaving_no_trace(stepper):
+        probe.require_rowwise("drift", probe.drift)
+        probe.require_rowwise("diffusion", probe.diffusion)
 
 
 def require_agreement(processes: Processes, settings: Mapping[str, Any]) -> None:
@@ -96,7 +98,8 @@ class Rehearsal:
         if self.probe.sizes[1]:
             self.particle_axis("the common diffusion", lambda *at: diffusion_at(model, *at).common)
         assert isinstance(path, BrownianPath)
-        path, first = replace(path, resolution=1, levy_area="legendre"), Grid(0.0, grid.dt, 1)
+        path = replace(path, resolution=1, levy_area="legendre", _origin=None)
+        first = Grid(0.0, grid.dt, 1)
 
         def step(shards: Shards, x: Tensor) -> Tensor:
             driver = path.bind(system_of(shards, x, self.probe.sizes), first)

@@ -45,9 +45,11 @@ class FusedLoop:
         self.program = _program(kernel, tuple(fields))
         self._inputs = [lanes, torch.tensor(key, device="cpu"), reals, *constants]
         self._varying = [kernel.varying[0]] * 2
+        self._first = driver.path._first_step
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
-        limits = torch.tensor([start, stop], device="cpu")
+        first = self._first  # The program numbers the steps of the path, not those of this run.
+        limits = torch.tensor([first + start, first + stop, first], device="cpu")
         return self.program([x, *self._inputs, limits], self._varying)
 
     def compile(self, x: Tensor) -> None:
@@ -74,7 +76,7 @@ def _program(kernel: Kernel, fields: tuple[str, ...]) -> Program:
                 step = 2 * pair + odd
                 values = {name: normals[name][odd] for name in drawn}
                 # abs keeps the product and the sum apart, so that t has the bits of an eager run.
-                values["t"] = reals[0] + (step * reals[1]).abs()
+                values["t"] = reals[0] + ((step - limits[2]) * reals[1]).abs()
                 if "legendre" in values:
                     values["legendre"] = values["legendre"].unsqueeze(0)
                 (following,) = module(x, *(values[name] for name in fields), *constants)
