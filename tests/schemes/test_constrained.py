@@ -139,3 +139,21 @@ def test_studies_see_a_circle_inside_another_domain(equation):
     assert both.domain(torch.tensor([[4.0, -1.0]])).tolist() == [
         [pytest.approx(4 - 2 * math.pi), 0.0]
     ]
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        mv.Positive(),
+        mv.Positive(reflect=True),
+        mv.Box(0.0, 1.0),
+        mv.Box(-1.0, 0.0, reflect=True),
+        mv.Circle(0.0, 1.0),
+        mv.Circle(-1.0, 0.0),
+    ],
+)
+def test_a_particle_on_a_wall_at_zero_keeps_its_gradient(domain, equation):
+    x = torch.zeros(3, 2, dtype=torch.float64, requires_grad=True)
+    stepper = mv.Constrained(mv.Euler(equation(), mv.Taming()), domain)
+    (gradient,) = torch.autograd.grad(stepper(0.0, x, mv.Increment(0.1, 0 * x.detach())).sum(), x)
+    assert gradient.equal(torch.ones_like(x))

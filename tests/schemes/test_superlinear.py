@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchmv as mv
+from torchmv.errors import AccuracyWarning
 
 F64 = torch.float64
 
@@ -58,7 +59,8 @@ def test_from_fifty_the_scheme_agrees_with_a_fine_reference(scheme):
 def test_from_fifty_euler_diverges_and_taming_is_far_off():
     with pytest.raises(mv.DivergenceError):
         far_error(mv.Euler)
-    assert far_error(partial(mv.Euler, taming=mv.Taming())) > 0.3
+    with pytest.warns(AccuracyWarning, match="of the drift at t = 0,"):
+        assert far_error(partial(mv.Euler, taming=mv.Taming())) > 0.3
 
 
 X = torch.tensor([[3.0, 4.0], [0.6, 0.0]], dtype=F64)
@@ -81,6 +83,21 @@ def test_state_taming_divides_drift_and_diffusion_alike():
     torch.testing.assert_close(found, X + euler_change(X) / divisor, rtol=1e-14, atol=0)
 
 
+PART = mv.Increment(NOISE.dt, NOISE.dW, step_size=4.0)
+
+
+def test_a_part_of_a_step_is_truncated_by_the_whole_step():
+    inside = torch.tensor([[0.45, 0.6], [0.6, 0.0]], dtype=F64)  # R = 1.5 / √4 = 0.75
+    found = mv.TruncatedEuler(Cubic(torch.square), radius=1.5)(0.0, X, PART)
+    torch.testing.assert_close(found, X + euler_change(inside), rtol=1e-14, atol=0)
+
+
+def test_a_part_of_a_step_is_state_tamed_by_the_whole_step():
+    found = mv.StateTamedEuler(Cubic(torch.square))(0.0, X, PART)
+    divisor = 1 + 2 * torch.tensor([[25.0], [0.36]], dtype=F64)
+    torch.testing.assert_close(found, X + euler_change(X) / divisor, rtol=1e-14, atol=0)
+
+
 class QuadraticNoise(mv.McKeanVlasovSDE):
     """dX = −X³ dt + X² dW, whose second moment falls: d E[X²] = −E[X⁴] dt."""
 
@@ -91,6 +108,7 @@ class QuadraticNoise(mv.McKeanVlasovSDE):
         return x * x
 
 
+@pytest.mark.filterwarnings("ignore::torchmv.errors.AccuracyWarning")
 @pytest.mark.parametrize("scheme", [mv.TruncatedEuler, mv.StateTamedEuler])
 def test_a_superlinear_diffusion_keeps_its_moments(scheme):
     x0, options = torch.full((20_000, 1), 3.0, dtype=F64), {"t1": 2.0, "steps": 32}
@@ -99,10 +117,14 @@ def test_a_superlinear_diffusion_keeps_its_moments(scheme):
         mv.solve(mv.Euler(QuadraticNoise(), mv.Taming()), x0, **options)
 
 
-@pytest.mark.parametrize("scheme", [mv.TruncatedEuler, mv.StateTamedEuler])
-def test_gradients_are_finite_at_the_origin(scheme):
-    x = torch.zeros_like(X, requires_grad=True)
-    (gradient,) = torch.autograd.grad(scheme(Cubic(torch.square))(0.0, x, NOISE).sum(), x)
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize(
+    "scheme",
+    [mv.TruncatedEuler, *(partial(mv.StateTamedEuler, power=power) for power in (1, 1.5, 2))],
+)
+def test_gradients_are_finite_at_the_origin(scheme, d):
+    x, noise = torch.zeros(2, d, dtype=F64, requires_grad=True), mv.Increment(0.25, NOISE.dW[:, :d])
+    (gradient,) = torch.autograd.grad(scheme(Cubic(torch.square))(0.0, x, noise).sum(), x)
     torch.testing.assert_close(gradient, torch.full_like(x, 1.25))
 
 

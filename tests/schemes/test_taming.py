@@ -38,3 +38,11 @@ def test_the_gradient_is_right_also_at_zero(power, d, randn):
 def test_exponents_must_be_positive(name):
     with pytest.raises(ValueError, match=name):
         mv.Taming(**{name: 0})
+
+
+@pytest.mark.parametrize("scheme", [mv.Euler, mv.Milstein])
+def test_a_part_of_a_step_is_tamed_by_the_whole_step(scheme, equation):
+    stepper = scheme(equation(lambda t, x, mu: -(x**3)), taming=mv.Taming())
+    x = torch.full((1, 1), 2.0, dtype=torch.float64)
+    found = stepper(0.0, x, mv.Increment(0.125, 0 * x, step_size=0.5))
+    assert found.item() == pytest.approx(2 - 0.125 * 8 / (1 + 0.5 * 8), abs=1e-14)

@@ -36,8 +36,10 @@ class StateTamedEuler(Stepper):
         t, mu = as_time(t, x), increment.measure(x)
         change = drift_at(self.model, t, x, mu) * increment.dt
         change = change + noise_term(self.diffusion(t, x, mu._moved(x), increment), increment)
-        weight = (increment.step_size or increment.dt) ** self.rate
-        return x + change / (1 + weight * (norm(x) / self.radius) ** self.power)
+        return x + change / self._divisor(x, increment.step_size or increment.dt)
+
+    def _divisor(self, x: Tensor, step_size: float) -> Tensor:
+        return 1 + step_size**self.rate * (norm(x) / self.radius) ** self.power
 
     def extra_repr(self) -> str:
         return f"power={self.power}, rate={self.rate}, radius={self.radius}"

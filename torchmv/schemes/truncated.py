@@ -28,13 +28,17 @@ class TruncatedEuler(Stepper):
         self.rate = arguments.positive("rate", rate)
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        bound = self.radius / (increment.step_size or increment.dt) ** self.rate
-        inside = x / (norm(x) / bound).clamp(min=1)
+        inside = self._inside(x, increment.step_size or increment.dt)
         t, mu = as_time(t, x), increment.measure(inside)
         moved = x + drift_at(self.model, t, inside, mu) * increment.dt
         return moved + noise_term(
             self.diffusion(t, inside, mu._moved(inside), increment), increment
         )
+
+    def _inside(self, x: Tensor, step_size: float) -> Tensor:
+        """π(x)."""
+        bound = self.radius / step_size**self.rate
+        return x / (norm(x) / bound).clamp(min=1)
 
     def extra_repr(self) -> str:
         return f"radius={self.radius}, rate={self.rate}"

@@ -1,4 +1,4 @@
-"""What happens between steps: keeping, calling back, looking for divergence and checkpoints."""
+"""What happens between steps: saving, callbacks, checkpoints and the checks of a run."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from tqdm import tqdm
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.shards import Shards
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
+from torchmv.solver.accuracy.review import Review
 from torchmv.solver.engine import Engine
 from torchmv.solver.keeper import Keeper
 from torchmv.solver.record import Record, Solution
@@ -40,6 +42,9 @@ class Loop:
         """Take the steps after ``state``."""
         driver, keeper, periods = self.record.driver, self.keeper, self._periods()
         steps = driver.grid.steps
+        review = Review(self.stepper, driver, self.shards, state, self.look_every // 2)
+        if review.every is not None:
+            periods.append(review.every)
 
         def next_pause(step: int) -> int:
             pauses = [step - step % period + period for period in periods]
@@ -63,6 +68,7 @@ class Loop:
                     if self.shards.processes.group is None:  # others would not join this look
                         watch.look(state)
                     raise
+                review.pause(state)
                 if self.callback is not None and (last or state.step % self.callback_every == 0):
                     self.callback(state.step, driver.grid.time(state.step), state.x)
                 if keeper is not None and looking:
@@ -77,7 +83,9 @@ class Loop:
         while (due := record.next_index(index)) is not None and due < first + driver.ratio:
             x = state.x
             if due > first:
-                x = self.stepper(driver.grid.time(state.step), x, driver.span(first, due - first))
+                increment = driver.span(first, due - first)
+                with leaving_no_trace(self.stepper):  # The whole step is still to be taken.
+                    x = self.stepper(driver.grid.time(state.step), x, increment)
             record.keep(due, x)
             index = due + 1
 

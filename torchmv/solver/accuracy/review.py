@@ -1,0 +1,153 @@
+"""Examining some states of a run for errors that its scheme would make silently."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+from torchmv import _torch
+from torchmv.coefficients import as_time
+from torchmv.errors import AccuracyWarning
+from torchmv.measure.shards import Shards
+from torchmv.noise.brownian import BrownianDriver
+from torchmv.noise.driver import Driver
+from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import Snapshot
+from torchmv.solver.accuracy.areas import AreaCheck
+from torchmv.solver.accuracy.sample import Sample, gathered
+from torchmv.solver.accuracy.taming import TamingCheck
+from torchmv.solver.run import State
+
+# The fewest steps between two reviews, and the most reviews after the first.
+_FEWEST_STEPS, _MOST_REVIEWS = 64, 32
+_studying: ContextVar[bool] = ContextVar("studying", default=False)
+
+
+@contextlib.contextmanager
+def coarse_on_purpose() -> Iterator[None]:
+    """Leave taming unchecked in the block, for a study that measures the error of coarse steps."""
+    token = _studying.set(True)
+    try:
+        yield
+    finally:
+        _studying.reset(token)
+
+
+class Review:
+    """Examines the first state, the last, and one ``every`` so many steps. It changes no number.
+
+    Each kind of warning is given at most once. In a sharded run all processes gather the state,
+    and rank 0 examines it alone, so a model that fails there cannot leave the others waiting.
+
+    Attributes:
+        every: a power of two, or None for a scheme that has nothing to check.
+    """
+
+    def __init__(
+        self, stepper: Stepper, driver: Driver, shards: Shards, start: State, affordable: int
+    ) -> None:
+        """``affordable`` is a number of steps beside which a review takes little time."""
+        self.stepper, self.driver, self.shards = stepper, driver, shards
+        scheme = stepper
+        while isinstance(inner := getattr(scheme, "stepper", None), Stepper):
+            scheme = inner
+        self.taming = self.areas = self.every = None
+        if TamingCheck.applies_to(scheme) and not _studying.get():
+            self.taming = TamingCheck(scheme, driver.grid)
+        if getattr(scheme, "lions", False) and isinstance(driver, BrownianDriver):
+            areas = AreaCheck(scheme, driver)
+            self.areas = areas if areas.at_risk else None
+        if self.taming or self.areas:
+            steps = max(_FEWEST_STEPS, affordable, driver.grid.steps // _MOST_REVIEWS)
+            self.every = 1 << (steps - 1).bit_length()
+        self._start: State | None = start
+        self._fewest: float | None = None
+
+    def pause(self, state: State) -> None:
+        """Examine what is due at a pause, before a callback can change the model.
+
+        The first state waits for the first pause, by when the path knows which areas are in use.
+        """
+        if self.every is None:
+            return
+        last = state.step == self.driver.grid.steps
+        due = [] if self._start is None else [self._start]
+        due += [state] if last or state.step % self.every == 0 else []
+        self._start = None
+        if not due or not _torch.has_values(state.x):
+            return
+        states = [State(each.step, gathered(self.shards, each.x.detach())) for each in due]
+        if self.shards.processes.rank != 0:
+            return
+        complaint = None
+        # A run must not fail for a state at which its steps never evaluate the model.
+        with contextlib.suppress(Exception):
+            complaint = self._examine(states)
+        if complaint is not None:
+            self.taming = None
+            _warn(complaint)
+        if last and self.areas is not None and self._fewest is not None:
+            _warn(self.areas.message(self._fewest))  # Only now is the worst state known.
+
+    def _examine(self, states: list[State]) -> str | None:
+        """Note the effective number of atoms, and return the first complaint about taming."""
+        grid, taming, complaint = self.driver.grid, self.taming, None
+        areas = self.areas if self.driver.drawn & {"legendre", "dense"} else None
+        if taming is None and areas is None:
+            return None
+        with _undoable(self.stepper) as undo:
+            for state in states:
+                if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Under vmap it has no one value.
+                    continue
+                # No step starts at the final time, so the model need not be defined there.
+                whole = Sample(
+                    as_time(grid.time(min(state.step, grid.steps - 1)), state.x), state.x
+                )
+                if taming is not None and complaint is None:
+                    complaint = _complaint(taming, whole, undo)
+                if areas is not None and (effective := _too_few(areas, whole, undo)) is not None:
+                    self._fewest = min(effective, self._fewest or effective)
+        return complaint
+
+
+def _complaint(check: TamingCheck, whole: Sample, undo: Callable[[], None]) -> str | None:
+    """A few particles can clear a state. As they overweight outliers, only all can condemn it."""
+    if (few := whole.smaller(extremes=True)) is not whole:
+        with contextlib.suppress(Exception):  # A model may have parameters for each particle.
+            if check.complaint(few, undo) is None:
+                return None
+        undo()
+    with contextlib.suppress(Exception):
+        return check.complaint(whole, undo)
+    return None
+
+
+def _too_few(check: AreaCheck, whole: Sample, undo: Callable[[], None]) -> float | None:
+    for sample in dict.fromkeys([whole.smaller(extremes=False), whole]):
+        with contextlib.suppress(Exception):  # A model may have parameters for each particle.
+            return check.too_few(sample, undo)
+    return None
+
+
+@contextlib.contextmanager
+def _undoable(stepper: Stepper) -> Iterator[Callable[[], None]]:
+    """`leaving_no_trace`, with a function that also undoes the block so far."""
+    before = Snapshot(stepper, checksums=False)
+    try:
+        with _torch.without_autocast_cache():
+            yield before.restore
+    finally:
+        before.restore()
+
+
+def _warn(message: str) -> None:
+    """Warn at the first line of the stack that belongs to neither torchmv nor PyTorch."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("torchmv", "torch"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
