@@ -130,15 +130,20 @@ def resumed(r, engine, request):
 
 def continued(r, engine, request):
     """A second call goes on from the solution of the first, and gradients pass through both."""
-    r = replace(r, twice=False, saves=False, observable=(), fine_steps=1, levy_area="auto")
+    r = replace(r, twice=False, saves=False, observable=())
     steps = r.callback_every  # the first call ends with a callback, as the whole run has one there
+    if "Milstein" in r.scheme:  # areas are truncated alike only after one unit of time
+        steps = 4 + r.callback_every % 2
+        r = replace(r, dt=0.25, steps=steps + 2)
     with running(r, engine, gradients=True) as (found, mode):
         problem = Problem(r)
         options = problem.options | {"compile": mode}
-        part = {"t1": r.t0 + steps * r.dt, "steps": steps}
-        earlier = mv.solve(problem.stepper, problem.x0, **options | part)
-        del options["t0"], options["seed"]
-        found.keep(mv.solve(problem.stepper, earlier, **options | {"steps": r.steps - steps}))
+        first = options | {"t1": r.t0 + steps * r.dt, "steps": steps}
+        if "noise" in first:
+            first["noise"] = mv.BrownianPath(r.number, steps * r.fine_steps, r.levy_area)
+        earlier = mv.solve(problem.stepper, problem.x0, **first)
+        rest = {name: options[name] for name in options.keys() - {"t0", "seed", "noise"}}
+        found.keep(mv.solve(problem.stepper, earlier, **rest | {"steps": r.steps - steps}))
         if r.running_cost:
             found.values["cost"] = earlier.cost + found.values["cost"]
         found.keep_state(problem)
