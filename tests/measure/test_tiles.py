@@ -114,7 +114,11 @@ def test_tiles_change_no_derivative(interaction, derivative, randn, monkeypatch)
 def test_a_kernel_may_branch_on_the_values_of_a_tile(randn, monkeypatch):
     monkeypatch.setattr(pairwise, "_CPU_TILE", 5)
     x = randn(5, 1).requires_grad_()
-    found = mv.EmpiricalMeasure(x).interact(lambda x, y: x * y if x.sum() > 0 else -x * y, x)
+
+    def kernel(x, y):
+        return x * y if (x > 0).all() else x.abs() * y
+
+    found = mv.EmpiricalMeasure(x).interact(kernel, x)
     assert_close(backward(found, x), backward(x.abs() * x.mean(), x))
 
 

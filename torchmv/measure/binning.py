@@ -45,11 +45,15 @@ class SmoothingGrid:
         offsets = torch.arange(1 - self.bins, self.bins, device=sums.device)
         exponent = -0.5 * offsets.square() / variance
         # Subnormal numbers would slow the matrix product down many times over.
-        negligible = exponent < 0.5 * math.log(torch.finfo(sums.dtype).tiny)
+        negligible = exponent < 0.5 * math.log(torch.finfo(variance.dtype).tiny)
         kernel = torch.where(negligible, 0, exponent.exp())
         kernel = kernel / (kernel.sum(-1, keepdim=True) * self.spacing)
         # Row i of the sliding windows holds the offsets from node i to the nodes in reverse.
-        return kernel.squeeze(-2).unfold(-1, self.bins, 1) @ sums.flip(-2)
+        windows = kernel.squeeze(-2).unfold(-1, self.bins, 1).to(sums.dtype)
+        if sums.is_meta or not torch.is_autocast_enabled(sums.device.type):
+            return windows @ sums.flip(-2)
+        with torch.autocast(sums.device.type, enabled=False):
+            return windows @ sums.flip(-2)
 
     def read(self, sums: Tensor, points: Tensor) -> Tensor:
         """Evaluate (..., bins, k) at `points` (..., n, 1): (..., n, k), and 0 beyond the grid."""

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchmv.errors import ShapeError
 from torchmv.measure.estimators import Estimators
+from torchmv.measure.iterate import Iterate, with_own_pairs
 from torchmv.measure.kernels import Kernel, StructuredKernel
 from torchmv.measure.pairwise import Interactions
+from torchmv.measure.values import at_atoms
 
 
 class EmpiricalMeasure(Estimators):
@@ -33,6 +35,7 @@ class EmpiricalMeasure(Estimators):
         self._read = False
         self._interactions = Interactions()
         self._shuffle: Callable[[], Tensor] | None = None
+        self._iterate: Iterate | None = None
 
     @property
     def atoms(self) -> Tensor:
@@ -49,20 +52,7 @@ class EmpiricalMeasure(Estimators):
         """∫ f(y) μ(dy) as ``(..., 1, k)``, for ``f`` from ``(..., N, d)`` to ``(..., N, k)``."""
         self._read = True
         atoms = self._atoms
-        values = f(atoms)
-        if (
-            not isinstance(values, Tensor)
-            or values.shape[: atoms.ndim - 2] != atoms.shape[:-2]
-            or values.ndim < atoms.ndim
-            or values.shape[atoms.ndim - 2] not in (1, atoms.shape[-2])
-        ):
-            got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-            raise ShapeError(
-                f"The function in mu.expect must map the atoms {tuple(atoms.shape)} to "
-                f"(..., N, k), got {got}. Keep the last dimension, with keepdim=True in sums."
-            )
-        if not (values.is_floating_point() or values.is_complex()):
-            values = values.to(atoms.dtype)
+        values = at_atoms("The function in mu.expect", f(atoms), atoms)
         return self._average(values, atoms.ndim - 2)
 
     def mean(self) -> Tensor:
@@ -111,6 +101,9 @@ class EmpiricalMeasure(Estimators):
         points = x.expand(*atoms.shape[:-2], -1, atoms.shape[-1])
         rows, queries = (z.mT.clone(memory_format=torch.contiguous_format) for z in (atoms, points))
         counts = torch.searchsorted(rows.sort(-1).values, queries, right=True).mT
+        if (own := self._own_atoms(x)) is not None:
+            old = atoms.narrow(-2, self._first_row, own.shape[-2])
+            counts = counts - (old <= points).long() + (own <= points).long()
         return counts.to(atoms.dtype) / atoms.shape[-2]
 
     def _average(self, values: Tensor, dim: int) -> Tensor:
@@ -119,10 +112,31 @@ class EmpiricalMeasure(Estimators):
 
     def _pairwise(self, kernel: Kernel, x: Tensor) -> Tensor:
         """The mean of a general kernel over the atoms. A sharded measure visits every shard."""
-        return self._interactions.mean(kernel, x, self._atoms)
+        atoms = self._atoms
+        if (own := self._own_atoms(x)) is None:
+            return self._interactions.mean(kernel, x, atoms)
+        first, end = self._first_row, self._first_row + own.shape[-2]
+        renewed = torch.cat([atoms[..., :first, :], own, atoms[..., end:, :]], -2)
+        return self._interactions.mean(*with_own_pairs(kernel, x, renewed, first), atoms)
+
+    @property
+    def _first_row(self) -> int:
+        """The number of the first atom that this process holds."""
+        return 0
+
+    def _own_atoms(self, points: Tensor) -> Tensor | None:
+        """In an implicit stage, the trial positions of the particles that ``points`` stand for."""
+        iterate = self._iterate
+        return iterate.y if iterate is not None and iterate.moves(points) else None
+
+    def _seen_from(self, iterate: Iterate) -> Self:
+        """This measure in an implicit stage, where each particle takes its own atom along."""
+        seen = copy.copy(self)
+        seen._iterate = iterate
+        return seen
 
     def _moved(self, atoms: Tensor) -> Self:
         """An unread, exact measure of the same kind at ``atoms``, sharing finished interactions."""
         moved = copy.copy(self)
-        moved._atoms, moved._read, moved._shuffle = atoms, False, None
+        moved._atoms, moved._read, moved._shuffle, moved._iterate = atoms, False, None, None
         return moved

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.binning import MIN_BINS, SmoothingGrid
+from torchmv.measure.values import at_atoms, padded_to, widened
 
 Function = Callable[[Tensor], Tensor]
 Bandwidth = float | Sequence[float] | Tensor | None
@@ -39,6 +40,9 @@ class Estimators(ABC):
     def _moved(self, atoms: Tensor) -> Self: ...
 
     @abstractmethod
+    def _own_atoms(self, points: Tensor) -> Tensor | None: ...
+
+    @abstractmethod
     def mean(self) -> Tensor: ...
 
     @abstractmethod
@@ -53,16 +57,17 @@ class Estimators(ABC):
     def weighted_expect(self, f: Function, log_weight: Function) -> Tensor:
         """Return ∫ f e^w dμ / ∫ e^w dμ with w = `log_weight`, of shape (..., 1, k). Cost O(N).
 
-        `f` gives (..., N, k) and `log_weight` (..., N, 1). Log-weights of any size are safe, and
-        −inf leaves an atom out. If all are left out, the result is NaN.
+        `f` is as in `expect`, and `log_weight` gives (..., N, 1). Log-weights of any size are safe,
+        and −inf leaves an atom out. If all are left out, the result is NaN.
         """
         values, log_weights = self._evaluate(f, "f"), self._evaluate(log_weight, "log_weight")
-        if log_weights.shape[-1] != 1:
+        if log_weights.shape[self._atoms.ndim - 1 :] != (1,):
             raise ValueError(
                 "log_weight must return one number per atom, (..., N, 1); got shape "
                 f"{tuple(log_weights.shape)}. Reduce with .sum(-1, keepdim=True)."
             )
         weights = (log_weights - self._maximum(log_weights.detach())).exp()
+        weights, log_weights = (padded_to(w, values.ndim) for w in (weights, log_weights))
         weighted = weights * torch.where(log_weights == -math.inf, 0, values)
         return self.expect(lambda _: weighted) / self.expect(lambda _: weights)
 
@@ -79,18 +84,29 @@ class Estimators(ABC):
 
             ∫ f(y) K(at − given(y)) μ(dy) / ∫ K(at − given(y)) μ(dy)
 
-        `f` gives (..., N, k), `given` (..., N, c), `at` is (..., n, c) and the result (..., n, k).
-        It is NaN where no atom is within the kernel's reach, which cannot happen at an atom.
+        `f` is as in `expect`, `given` gives (..., N, c), `at` is (..., n, c) and the result
+        (..., n, k). It is NaN where no atom is within the kernel's reach, which cannot happen at an
+        atom.
         `bandwidth`, `bins` and the cost are those of `density`.
         """
         values, points = self._evaluate(f, "f"), self._evaluate(given, "given")
-        values = torch.cat([torch.ones_like(points[..., :1]), values], -1)
+        if points.ndim != self._atoms.ndim:
+            raise ValueError(f"given must return (..., N, c); got shape {tuple(points.shape)}.")
+        axis = points.ndim - 1
         width = self._moved(points)._bandwidth(bandwidth)
-        sums = self._smooth(points, values, at, width, bins)
+        columns = _columns(values, axis)
+        sums = self._smooth(points, columns, at, width, bins)
+        if (own := self._own_atoms(at)) is not None:
+            moved = self._moved(own)
+            new = moved._evaluate(given, "given"), _columns(moved._evaluate(f, "f"), axis)
+            sums = sums + self._own_change(at, width, (points, columns), new)
         mass, total = sums[..., :1], sums[..., 1:]
         # The quotient's derivative divides by the square of the mass.
         empty = mass < torch.finfo(mass.dtype).tiny ** 0.5
-        return torch.where(empty, math.nan, total / torch.where(empty, 1, mass))
+        means = torch.where(empty, math.nan, total / torch.where(empty, 1, mass))
+        if values.is_complex():
+            means = torch.complex(*means.chunk(2, -1))
+        return means if values.ndim == points.ndim else means.unflatten(-1, values.shape[axis:])
 
     def density(self, x: Tensor, *, bandwidth: Bandwidth = None, bins: int | None = None) -> Tensor:
         """Return the Gaussian kernel density estimate at `x` (..., n, d), of shape (..., n, 1).
@@ -106,7 +122,10 @@ class Estimators(ABC):
         points = self._evaluate(lambda y: y, "the atoms")
         ones = torch.ones_like(points[..., :1])
         width = self._bandwidth(bandwidth)
-        return self._smooth(points, ones, x, width, bins) / (_ROOT_2PI * width).prod(-1, True)
+        sums = self._smooth(points, ones, x, width, bins)
+        if (own := self._own_atoms(x)) is not None:
+            sums = sums + self._own_change(x, width, (points, ones), (own, ones))
+        return sums / (_ROOT_2PI * width).prod(-1, True)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
         """Return the quantiles of each coordinate at Q levels, of shape (..., Q, d).
@@ -137,12 +156,16 @@ class Estimators(ABC):
         values = f(atoms)
         if not isinstance(values, Tensor):
             raise TypeError(f"{name} must return a tensor; got {type(values).__name__}.")
-        if values.shape[:-1] != atoms.shape[:-1]:
-            raise ValueError(
-                f"{name} must map atoms of shape {tuple(atoms.shape)} to (..., N, k); got "
-                f"{tuple(values.shape)}. Keep the last dimension: y[..., :1], or keepdim=True."
-            )
-        return values.to(atoms.dtype)
+        values = at_atoms(name, values, atoms)
+        values = values.expand(*atoms.shape[:-1], *values.shape[atoms.ndim - 1 :])
+        return values.to(atoms.dtype.to_complex() if values.is_complex() else atoms.dtype)
+
+    def _own_change(
+        self, at: Tensor, width: Tensor, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """Return the change in `_smooth` when each row's own point and value are the `new` ones."""
+        before, after = (_gaussian(at, points, width) * values for points, values in (old, new))
+        return (after - before) / self.size
 
     def _bandwidth(self, bandwidth: Bandwidth) -> Tensor:
         """Return one bandwidth per replica and coordinate, of shape (..., 1, d)."""
@@ -182,6 +205,7 @@ class Estimators(ABC):
                 f"the points of evaluation must have shape (..., n, {c}); got {tuple(at.shape)}. "
                 "For a grid in one dimension, pass grid[:, None]."
             )
+        at = widened(at, points)
         if at.dtype != points.dtype:
             raise TypeError(
                 f"the points of evaluation are {at.dtype} but the atoms are {points.dtype}; "
@@ -195,10 +219,20 @@ class Estimators(ABC):
             return grid.read(grid.smooth(sums), at) * (_ROOT_2PI * width)
 
         def gaussian(x: Tensor, y: Tensor) -> Tensor:
-            scaled = (x - y[..., :c]) / width.unsqueeze(-2)
-            return (-0.5 * scaled.square().sum(-1, keepdim=True)).exp() * y[..., c:]
+            return _gaussian(x, y[..., :c], width.unsqueeze(-2)) * y[..., c:]
 
         return self._moved(torch.cat([points, values], -1)).interact(gaussian, at)
+
+
+def _gaussian(x: Tensor, y: Tensor, width: Tensor) -> Tensor:
+    return (-0.5 * ((x - y) / width).square().sum(-1, keepdim=True)).exp()
+
+
+def _columns(values: Tensor, axis: int) -> Tensor:
+    """Return a column of ones, and then each atom's `values` as one row of real numbers."""
+    row = values.flatten(axis)
+    parts = [row.real, row.imag] if row.is_complex() else [row]
+    return torch.cat([torch.ones_like(parts[0][..., :1]), *parts], -1)
 
 
 def _levels(q: float | Sequence[float] | Tensor) -> list[float]:

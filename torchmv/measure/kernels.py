@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmv import arguments
 from torchmv.errors import ShapeError
+from torchmv.measure.values import at_pairs, padded_to
 
 if TYPE_CHECKING:
     from torchmv.measure.empirical import EmpiricalMeasure
@@ -41,30 +42,43 @@ class Separable(StructuredKernel):
     right: Features
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        return _inner(_terms(self.left, x), _terms(self.right, y))
+        return _inner(_terms(self.left, x), _terms(self.right, y), x.ndim, y.ndim)
 
     def integrate(self, mu: EmpiricalMeasure, x: Tensor) -> Tensor:
         def mean(values: Tensor) -> Tensor:
             return mu.expect(lambda _: values)
 
-        return _inner(_terms(self.left, x), [mean(g) for g in _terms(self.right, mu._atoms)])
+        means = [mean(g) for g in _terms(self.right, mu._atoms)]
+        return _inner(_terms(self.left, x), means, x.ndim, mu._atoms.ndim)
 
 
 def _terms(features: Features, points: Tensor) -> list[Tensor]:
     terms = features(points)
-    return [
-        term if isinstance(term, Tensor) else points.new_full((*points.shape[:-1], 1), term)
-        for term in ((terms,) if isinstance(terms, Tensor) else terms)
-    ]
+
+    def full(term: Term) -> Tensor:
+        if not isinstance(term, Tensor):
+            return points.new_full((*points.shape[:-1], 1), term)
+        return term.to(points.device).expand(*points.shape[:-1], 1) if term.ndim == 0 else term
+
+    return [full(term) for term in ((terms,) if isinstance(terms, Tensor) else terms)]
 
 
-def _inner(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+def _inner(left: Sequence[Tensor], right: Sequence[Tensor], x_ndim: int, y_ndim: int) -> Tensor:
+    def product(f: Tensor, g: Tensor) -> Tensor:
+        """A factor with one number for each point scales the other one's matrices."""
+        extra = max(f.ndim - x_ndim, g.ndim - y_ndim)
+        if f.ndim == x_ndim and f.shape[-1] == 1:
+            f = padded_to(f, x_ndim + extra)
+        if g.ndim == y_ndim and g.shape[-1] == 1:
+            g = padded_to(g, y_ndim + extra)
+        return f * g
+
     if len(left) != len(right) or not left:
         raise ValueError(
             "The two functions of a Separable kernel must return equally many terms, and at "
             f"least one; got {len(left)} and {len(right)}."
         )
-    first, *others = (f * g for f, g in zip(left, right, strict=True))
+    first, *others = map(product, left, right)
     return sum(others, first)
 
 
@@ -77,6 +91,7 @@ class RandomBatch(StructuredKernel):
 
         kernel(xᵢ, xᵢ) / N + (1 − 1/N) · mean of kernel(xᵢ, xⱼ) over j ≠ i in the batch.
 
+    The drift must be affine in the result: within a ratio, say, it converges to another limit.
     The shuffle comes from the run's seed. The strong error is of order √(δ / (size − 1)).
     """
 
@@ -93,34 +108,41 @@ class RandomBatch(StructuredKernel):
                 "BrownianPath, whose seed shuffles the particles. Use the plain kernel here."
             )
         y, n = mu._atoms, mu.size
-        if x.shape != y.shape:
+        if x.shape[:-1] != y.shape[:-1]:
             raise ValueError(
-                f"RandomBatch needs one point for each particle, shape {tuple(y.shape)}; "
-                f"got {tuple(x.shape)}."
+                f"RandomBatch needs one point for each particle, shape {(*y.shape[:-1], 'k')}; "
+                f"got {tuple(x.shape)}.".replace("'", "")
             )
         if n < 2 * self.size:
             return mu.interact(self.kernel, x)
-        order = mu._shuffle()
-        x, y = (points.take_along_dim(order.unsqueeze(-1), -2) for points in (x, y))
+        order, moved = mu._shuffle().unsqueeze(-1), mu._own_atoms(x)
+        x, y = (points.take_along_dim(order, -2) for points in (x, y))
+        own = y if moved is None else moved.take_along_dim(order, -2)
         last = n - n % self.size - self.size
         parts = [
-            self._within(x[..., rows, :], y[..., rows, :], size, n)
+            self._within(x[..., rows, :], y[..., rows, :], own[..., rows, :], size, n)
             for rows, size in ((slice(last), self.size), (slice(last, n), n - last))
         ]
-        shuffled = torch.cat(parts, -2)
-        places = order.unsqueeze(-1).expand_as(shuffled)
-        return torch.zeros_like(shuffled).scatter(-2, places, shuffled)
+        axis = y.ndim - 2
+        shuffled = torch.cat(parts, axis)
+        places = padded_to(order, shuffled.ndim).expand_as(shuffled)
+        return torch.zeros_like(shuffled).scatter(axis, places, shuffled)
 
-    def _within(self, x: Tensor, y: Tensor, size: int, n: int) -> Tensor:
-        """The estimate for consecutive batches of ``size`` rows."""
+    def _within(self, x: Tensor, y: Tensor, own: Tensor, size: int, n: int) -> Tensor:
+        """The estimate for consecutive batches of ``size`` rows, whose own atoms are ``own``."""
         batches = y.unflatten(-2, (-1, size))
-        partners = torch.stack([batches.roll(k, -2) for k in range(size)], -2).flatten(-4, -3)
-        values = self.kernel(x.unsqueeze(-2), partners)
-        if values.ndim != partners.ndim:
+        others = [batches.roll(k, -2).flatten(-3, -2) for k in range(1, size)]
+        points, partners, axis = x.unsqueeze(-2), torch.stack([own, *others], -2), y.ndim - 1
+        try:
+            values = at_pairs(self.kernel(points, partners), points, partners)
+        except RuntimeError as error:
+            if "must match the size" not in str(error):
+                raise
             raise ShapeError(
-                f"The kernel of a RandomBatch must give (..., n, n', k), got {tuple(values.shape)}."
-                " Keep the last dimension, with keepdim=True in sums."
-            )
-        values = values.to(y.dtype if values.dtype == torch.bool else values.dtype)
-        values = values.expand(*partners.shape[:-1], -1)
-        return values[..., 0, :] / n + (1 - 1 / n) * values[..., 1:, :].mean(-2)
+                f"Shapes clash inside the kernel of a RandomBatch: {error}. It gets shuffled "
+                "particles, so it cannot capture a tensor with a row for each. Make those values "
+                "coordinates of the particles, or use the plain kernel."
+            ) from error
+        values = values.expand(*partners.shape[:-1], *values.shape[axis + 1 :])
+        others_mean = values.narrow(axis, 1, size - 1).mean(axis)
+        return values.select(axis, 0) / n + (1 - 1 / n) * others_mean

@@ -5,15 +5,19 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmv import _torch
+from torchmv import _torch, memory
 from torchmv.errors import ShapeError
 from torchmv.measure.kernels import Kernel
+from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
+from torchmv.measure.values import at_pairs
 from torchmv.snapshot import Snapshot
 
 # Elements in one tile: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_TILE = 2**17
 _GPU_TILE = 2**24
+# The arrays of all pairs that a simple kernel holds at once.
+_TEMPORARIES = 4
 
 
 class _Finished:
@@ -65,29 +69,39 @@ class Interactions:
     def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         self.pairs += x.shape[-2] * y.shape[:-1].numel()
         rows = max(1, (_CPU_TILE if y.device.type == "cpu" else _GPU_TILE) // y.numel())
-        if not self.tiled or rows >= x.shape[-2]:
+        if not self.tiled or x.shape[-2] <= max(rows, TRIAL_ROWS):
+            return _tile_mean(kernel, x, y)
+        trial = try_on_rows(kernel, x, y)
+        if not trial.rowwise:
+            _require_all_pairs(x, y, trial.error)
             return _tile_mean(kernel, x, y)
         tiles = [slice(start, start + rows) for start in range(0, x.shape[-2], rows)]
         axis = max(x.ndim, y.ndim) - 2
-        return map_tiles(lambda tile: _tile_mean(kernel, x[..., tile, :], y), tiles, axis)
+        return map_tiles(
+            lambda tile: _tile_mean(kernel, x[..., tile, :], y), tiles, axis, trial.replay
+        )
+
+
+def _require_all_pairs(x: Tensor, y: Tensor, error: Exception | None) -> None:
+    """Refuse a kernel that cannot be tiled if its pairs do not fit in memory."""
+    try:
+        memory.require(
+            _TEMPORARIES * x.shape[-2] * y.numel() * y.element_size(),
+            "all pairs of a kernel that does not work on a part of its points",
+            "To be evaluated in tiles, a kernel must treat each point on its own. Pass what "
+            "belongs to a point as a coordinate of the points, and find a particle's pair with "
+            "itself by its distance.",
+            y.device,
+        )
+    except MemoryError as refusal:
+        if error is None:
+            raise
+        error.add_note(str(refusal))  # The error may well be a plain mistake in the kernel.
+        raise error from None
 
 
 def _tile_mean(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     x, y = x.unsqueeze(-2), y.unsqueeze(-3)
-    values = kernel(x, y)
     axis = max(x.ndim, y.ndim) - 2
-    if (
-        not isinstance(values, Tensor)
-        or values.ndim < axis + 2
-        or values.shape[axis - 1] not in (1, x.shape[-3])
-        or values.shape[axis] not in (1, y.shape[-2])
-    ):
-        got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        raise ShapeError(
-            f"The kernel must map points {tuple(x.shape)} and atoms {tuple(y.shape)} to "
-            f"(..., n, n', k), got {got}. Keep the last dimension, with keepdim=True in sums."
-        )
-    if not (values.is_floating_point() or values.is_complex()):
-        values = values.to(y.dtype)
-    mean = values.mean(axis)
+    mean = at_pairs(kernel(x, y), x, y).mean(axis)
     return mean.expand(*mean.shape[: axis - 1], x.shape[-3], *mean.shape[axis:])

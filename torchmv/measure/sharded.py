@@ -25,6 +25,7 @@ class ShardedMeasure(EmpiricalMeasure):
         super().__init__(atoms)
         self._shards: Shards | None = shards  # None while `_atoms` holds all N
         self._all: Tensor | None = None
+        self._rows = shards.rows
 
     @property
     def atoms(self) -> Tensor:
@@ -38,6 +39,10 @@ class ShardedMeasure(EmpiricalMeasure):
     @property
     def size(self) -> int:
         return super().size if self._shards is None else self._shards.total
+
+    @property
+    def _first_row(self) -> int:
+        return self._rows.start
 
     def cdf(self, x: Tensor) -> Tensor:
         with self._whole():

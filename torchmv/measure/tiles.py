@@ -10,6 +10,7 @@ backward pass, the kernel's Python variables may hold other values, as the varia
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,19 +21,21 @@ from torch.overrides import TorchFunctionMode
 
 Tile = Callable[..., Tensor]
 
-# Operations that hand values to Python or draw random ones, so that a replay would go wrong.
+# Operations that hand values to Python or use autograd's graph, so that a replay would go wrong.
 _UNREPEATABLE = {"bool", "int", "float", "complex", "index", "item", "tolist", "numpy", "array"}
-_UNREPEATABLE |= {"equal", "allclose", "is_nonzero", "contains", "dropout", "bernoulli", "normal"}
-_UNREPEATABLE |= {"rand", "randn", "rand_like", "randn_like", "uniform"}
+_UNREPEATABLE |= {"equal", "allclose", "is_nonzero", "contains"}
+_UNREPEATABLE |= {"grad", "backward", "requires_grad", "set", "register_hook"}
 
 
-def map_tiles(tile: Callable[[slice], Tensor], tiles: Sequence[slice], axis: int) -> Tensor:
+def map_tiles(
+    tile: Callable[[slice], Tensor], tiles: Sequence[slice], axis: int, recompute: bool
+) -> Tensor:
     """``tile(rows)`` for all ``tiles``, joined along ``axis``. Only the last may be shorter.
 
-    ``tile`` must index with ``rows`` itself. One that cannot be replayed is left to plain autograd,
-    which keeps all tiles.
+    ``tile`` must index with ``rows`` itself, and with ``recompute`` it must change no state and
+    draw no random number. Without it, or where a replay would fail, autograd keeps all tiles.
     """
-    if torch.is_grad_enabled():
+    if recompute and torch.is_grad_enabled():
         last = _Tape.of(tile, tiles[-1])
         if last.repeatable and any(map(_needs_grad, last.inputs)):
             full = _Tape.of(tile, tiles[0])
@@ -43,7 +46,9 @@ def map_tiles(tile: Callable[[slice], Tensor], tiles: Sequence[slice], axis: int
                 def replay(rows: slice, *values: Tensor) -> Tensor:
                     return (last if rows == tiles[-1] else full).replay(rows, values)
 
-                return _Recomputed.apply(replay, _Layout(tiles, axis), *inputs)
+                # A replay fails where a size depends on values, as that of a selection does.
+                with contextlib.suppress(RuntimeError, IndexError):
+                    return _Recomputed.apply(replay, _Layout(tiles, axis), *inputs)
     return _join(map(tile, tiles), axis)
 
 
@@ -59,6 +64,10 @@ def _join(parts: Iterable[Tensor], axis: int) -> Tensor:
 
 def _needs_grad(value: Tensor) -> bool:
     return value.requires_grad or torch.func.debug_unwrap(value).requires_grad
+
+
+def _autocast_dtype(device: str) -> torch.dtype | None:
+    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
 
 
 def _walk(visit: Callable[[Any], Any], value: Any) -> Any:
@@ -92,8 +101,8 @@ class _Tape(TorchFunctionMode):
         super().__init__()
         self.inputs: list[Tensor] = []
         self.repeatable = True
-        self._calls: list[tuple[Any, Any]] = []
-        self._results, self._has_rows = 0, False
+        self._calls: list[tuple[Any, Any, torch.dtype | None]] = []
+        self._results, self._has_rows, self._device = 0, False, "cpu"
         self._output = _Slot("result")
         self._slots: dict[int, tuple[_Slot, Any]] = {id(rows): (_Slot("rows"), rows)}
 
@@ -116,7 +125,7 @@ class _Tape(TorchFunctionMode):
         ):
             self.repeatable = False
         if (made := _tensors(result)) or result is None:
-            self._calls.append((func, arguments))
+            self._calls.append((func, arguments, _autocast_dtype(self._device)))
         for value in made:
             self._slots[id(value)] = _Slot("result", self._results), value
             self._results += 1
@@ -126,6 +135,8 @@ class _Tape(TorchFunctionMode):
         if isinstance(value, Tensor) and id(value) not in self._slots:
             self._slots[id(value)] = _Slot("input", len(self.inputs)), value
             self.inputs.append(value)
+            self.repeatable &= value.layout is torch.strided
+            self._device = "cuda" if value.is_cuda else self._device
         slot = self._slots.get(id(value), (value,))[0]
         self._has_rows |= isinstance(value, slice) and slot is not value
         return slot
@@ -137,9 +148,14 @@ class _Tape(TorchFunctionMode):
         def fill(value: Any) -> Any:
             return values[value.kind][value.index] if isinstance(value, _Slot) else value
 
-        for func, arguments in self._calls:
+        for func, arguments, dtype in self._calls:
             args, kwargs = _walk(fill, arguments)
-            results += _tensors(func(*args, **kwargs))
+            if dtype == _autocast_dtype(self._device):
+                results += _tensors(func(*args, **kwargs))
+                continue
+            # The backward pass runs outside the autocast block of the forward pass.
+            with torch.autocast(self._device, dtype, dtype is not None, cache_enabled=False):
+                results += _tensors(func(*args, **kwargs))
         return fill(self._output)
 
 

@@ -6,9 +6,20 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.errors import DivergenceError
 from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
+
+
+def any_set(flags: Tensor) -> bool:
+    """Whether any flag is set. Under `torch.vmap` all its systems count, as replicas do."""
+    return bool(_torch.unwrapped(flags).any())
+
+
+def largest(values: Tensor) -> float:
+    """The largest of ``values``, over all the systems of `torch.vmap` too."""
+    return float(_torch.unwrapped(values.detach()).max())
 
 
 class StepError(DivergenceError):
@@ -46,7 +57,10 @@ class StepError(DivergenceError):
     ) -> StepError:
         """The error of the step from (t, x), where ``failed`` ``(..., N, 1)`` marks particles."""
         mu, start = increment.measure(x), float(t)
-        count, total = int(mu._add_shards(failed.sum().double())), x.shape[:-2].numel() * mu.size
+        count, total = (
+            int(largest(mu._add_shards(failed.sum().double()))),
+            x.shape[:-2].numel() * mu.size,
+        )
         drawn = increment if isinstance(increment, DrawnIncrement) else None
         step = 0 if drawn is None else drawn.first // drawn.driver.ratio + 1
         end = start + increment.dt

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -10,15 +12,33 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.coefficients import as_time, like_particles
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.iterate import Iterate
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe
+from torchmv.probe import Probe, probe_measure, scatter
 from torchmv.schemes import newton
-from torchmv.schemes.failure import StepError
+from torchmv.schemes.failure import StepError, any_set, largest
 from torchmv.schemes.stepper import Stepper, noise_term
+from torchmv.snapshot import leaving_no_trace
+
+
+class _StageDrift:
+    """v(t, y, μ) as a function of y, where each particle takes its own atom of μ along."""
+
+    def __init__(self, scheme: Implicit, t: Tensor, mu: EmpiricalMeasure) -> None:
+        self.scheme, self.t, self.mu = scheme, t, mu
+        self._follows_values = True
+
+    def __call__(self, y: Tensor) -> Tensor:
+        iterate = Iterate(y)
+        with iterate if self._follows_values else contextlib.nullcontext():
+            drift = self.scheme.implicit_drift(self.t, iterate.y, self.mu._seen_from(iterate))
+        # Following values is slow, and most drifts have no need of it.
+        self._follows_values = iterate.was_unclear
+        return drift
 
 
 class Implicit(Stepper):
-    """A scheme in which each particle solves y = c + δ v(t, y, μ), with the measure frozen."""
+    """A scheme in which each particle solves y = c + δ v(t, y, μ), with the other atoms frozen."""
 
     traceable = False
     _rowwise = False
@@ -36,6 +56,33 @@ class Implicit(Stepper):
     def check(self, probe: Probe) -> None:
         probe.require_rowwise(self.implicit_name, lambda *at: [self.implicit_drift(*at)])
         self._rowwise = True
+        if self._jumps_at_own_atom(probe):
+            warnings.warn(
+                f"The {self.implicit_name} jumps when a particle leaves its own old position, "
+                f"which stays among mu.atoms in the implicit stage of {type(self).__name__}. The "
+                "result may be wrong at any step size. Write sums over pairs as "
+                "mu.interact(kernel, x), leave them out of stiff_drift, or use an explicit scheme.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _jumps_at_own_atom(self, probe: Probe) -> bool:
+        """Whether freezing the atoms makes an error that does not shrink with the move."""
+        if not probe.has_values or _torch.is_transformed(probe.x):
+            return False
+        t, x, eps = probe.times[-1], probe.x, torch.finfo(probe.x.dtype).eps
+        move = (x.abs() + 1e-3) * (scatter(x) - 0.5).sign() * eps**0.75
+
+        def error(y: Tensor) -> Tensor:
+            right = self.implicit_drift(t, y, probe_measure(y))
+            gap = (_StageDrift(self, t, probe_measure(x))(y) - right).abs()
+            return gap.where(gap > eps**0.25 * right.abs().max() + 1e3 * move.abs().max(), 0)
+
+        try:
+            near = error(x + move)
+            return bool(near.any()) and bool((near > error(x + 16 * move) / 2).any())
+        except Exception:  # The points are outside the model's domain.
+            return False
 
     def stage(
         self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, c: Tensor, increment: Increment
@@ -46,18 +93,18 @@ class Implicit(Stepper):
             StepError: some particle's equation was not solved.
         """
         if not self._rowwise and torch.func.debug_unwrap(x) is x:  # stepping by hand
-            with torch.no_grad():
+            with torch.no_grad(), leaving_no_trace(self.model, besides=self):
                 self.check(Probe.of(self.model, x, [t]))
 
         def anywhere(flags: Tensor) -> Tensor:
             # Through the measure, so that all processes of a sharded run iterate equally often.
             return mu._maximum(flags.to(x.dtype)) > 0
 
-        dt = increment.dt
-        root = newton.fixed_point(lambda y: dt * self.implicit_drift(t, y, mu), c, x, anywhere)
-        if _torch.has_values(x) and anywhere(root.unsolved).any():
+        drift = _StageDrift(self, t, mu)
+        root = newton.fixed_point(lambda y: increment.dt * drift(y), c, x, anywhere)
+        if _torch.has_values(x) and any_set(anywhere(root.unsolved)):
             sizes = root.residual.nan_to_num(math.inf, math.inf).where(root.unsolved, 0.0)
-            residual = float(mu._maximum(sizes).max())
+            residual = largest(mu._maximum(sizes))
             reason = (
                 f"Newton's method left a residual of {residual:.3g} after {newton.ITERATIONS} "
                 f"iterations. The implicit equation has one root if the {self.implicit_name} is "

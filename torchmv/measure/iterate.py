@@ -1,0 +1,101 @@
+"""The particles' trial positions in an implicit stage, where the measure stays at the old ones.
+
+Particle i then sees its own atom at its trial position. Otherwise it would interact with its old
+position as with another particle, at a distance that shrinks with the step.
+"""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+from torchmv.measure.kernels import Kernel
+from torchmv.measure.values import at_pairs, padded_to
+
+
+class Iterate(TorchFunctionMode):
+    """Trial positions ``y``. As a context, it notes which tensors are computed from them.
+
+    That tells the particles, or a function of them, from other points that are equally many: the
+    old atoms, or a grid. Outside the context all points with a row for each particle count.
+
+    Attributes:
+        was_unclear: whether points other than ``y`` itself had a row for each particle.
+    """
+
+    def __init__(self, y: Tensor) -> None:
+        super().__init__()
+        self.y, self.was_unclear = y, False
+        self._derived: weakref.WeakSet[Any] | None = None
+
+    def __enter__(self) -> Iterate:
+        # The atoms may share memory with the first iterate.
+        self.y = self.y.clone()
+        self._derived = weakref.WeakSet(_storages([self.y]))
+        return super().__enter__()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
+        written = args[0] if name == "__setitem__" else result
+        if self._derived is not None and isinstance(written, Tensor | tuple | list):
+            sources = _storages(_value_arguments(name, args, kwargs or {}))
+            if any(source in self._derived for source in sources):
+                self._derived.update(_storages([written]))
+        return result
+
+    def moves(self, points: Tensor) -> bool:
+        """Whether row i of ``points`` belongs to particle i at its trial position."""
+        if points is self.y:
+            return True
+        if not isinstance(points, Tensor) or points.shape[-2:-1] != self.y.shape[-2:-1]:
+            return False
+        self.was_unclear = True
+        return self.reaches(points)
+
+    def reaches(self, values: Tensor) -> bool:
+        """Whether ``values`` may have been computed from ``y``."""
+        return self._derived is None or any(s in self._derived for s in _storages([values]))
+
+
+def _value_arguments(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    """The arguments whose values reach the result, unlike those that lend a shape or a dtype."""
+    if name.endswith("_like") or name.startswith("new_"):
+        return args[1:]
+    return args[:1] if name == "to" or name.endswith("_as") else [*args, *kwargs.values()]
+
+
+def _storages(values: Any) -> list[Any]:
+    """The memory of the tensors among ``values``, which their views and wrappers share."""
+    found = []
+    for value in values:
+        if isinstance(value, tuple | list):
+            found += _storages(value)
+        elif isinstance(value, Tensor) and value.layout is torch.strided:
+            found.append(_torch.unwrapped(value).untyped_storage())
+    return found
+
+
+def with_own_pairs(kernel: Kernel, x: Tensor, renewed: Tensor, first: int) -> tuple[Kernel, Tensor]:
+    """A kernel and its points, which pair row i of ``x`` with atom ``first + i`` of ``renewed``.
+
+    All other pairs take the atoms that the new kernel is given. The points get their numbers as a
+    last coordinate, which goes with them into any tile. ``kernel`` sees its usual shapes.
+    """
+    numbers = torch.arange(renewed.shape[-2], dtype=torch.float64, device=x.device)
+    own_numbers = numbers.narrow(0, first, x.shape[-2]).unsqueeze(-1).expand(*x.shape[:-1], 1)
+
+    def paired(numbered: Tensor, atoms: Tensor) -> Tensor:
+        points = numbered[..., :-1].to(x.dtype).contiguous()
+        others = at_pairs(kernel(points, atoms), points, atoms)
+        own = at_pairs(kernel(points, renewed.unsqueeze(-3)), points, atoms)
+        is_own = numbered[..., -1:] == numbers.unsqueeze(-1)
+        matrix_dimensions = own.ndim - max(points.ndim, atoms.ndim)
+        return torch.where(padded_to(is_own, is_own.ndim + matrix_dimensions), own, others)
+
+    return paired, torch.cat([x.to(torch.promote_types(x.dtype, torch.float64)), own_numbers], -1)

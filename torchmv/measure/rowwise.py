@@ -1,0 +1,79 @@
+"""Whether a kernel gives the same values on a tile of the points as on all of them.
+
+It does not if it captures a tensor with a row for each point, such as a coupling matrix, if it
+masks the diagonal by position, or if it takes a statistic of all its pairs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.measure.kernels import Kernel
+from torchmv.measure.values import at_pairs
+from torchmv.snapshot import Snapshot
+
+#: How many of the points a trial takes.
+TRIAL_ROWS = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a kernel did on a few points.
+
+    Attributes:
+        rowwise: whether the values at a point were independent of the other points.
+        replay: whether its values may need a gradient, and evaluating it again for that is safe,
+            because it changed no state and drew no random number.
+        error: what it raised, if anything.
+    """
+
+    rowwise: bool
+    replay: bool = False
+    error: Exception | None = None
+
+
+def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
+    """Evaluate ``kernel`` on four points together, and two by two in other positions."""
+    middle = x.shape[-2] // 2
+    # Rows 0 and 1 swap places, so that a mask of the diagonal misses their pairs with themselves.
+    points = torch.cat([x.narrow(-2, 0, 2), x.narrow(-2, middle, 2)], -2).unsqueeze(-2)
+    atoms = y.unsqueeze(-3)
+    axis = max(points.ndim, atoms.ndim) - 3
+
+    def values(rows: Tensor) -> Tensor:
+        found = at_pairs(kernel(rows, atoms), rows, atoms)
+        return found.expand(*found.shape[:axis], rows.shape[-3], *found.shape[axis + 1 :])
+
+    before, pure = Snapshot(kernel, checksums=False), False
+    try:
+        with _torch.without_autocast_cache():
+            together = values(points)
+            apart = torch.cat([values(half) for half in points.flip(-3).split(2, -3)], axis)
+            pure = before.changed() is None
+            # The values of a random kernel cannot be compared, and its tiles are as good as any.
+            rowwise = _agree(together, apart.flip(axis)) or not _agree(together, values(points))
+            tracked = together.requires_grad or _torch.is_transformed(together)
+            return Trial(rowwise, pure and tracked)
+    except Exception as error:
+        return Trial(False, error=error)
+    finally:
+        if not pure:
+            before.restore()
+
+
+def _agree(a: Tensor, b: Tensor) -> bool:
+    """Whether two results are equal up to the rounding of differently shaped operations."""
+    if a.shape != b.shape:
+        return False
+    if not _torch.has_values(a) or a.numel() == 0:
+        return True
+    a, b = a.detach(), b.detach()
+    mixed = torch.is_autocast_enabled(a.device.type)
+    tolerance = torch.finfo(torch.bfloat16 if mixed else a.dtype).eps ** 0.5
+    slack = tolerance * a.abs().nan_to_num(0, 0).max()
+    apart = ((a - b).abs() > slack) | (a.isnan() != b.isnan())
+    return not _torch.unwrapped(apart).any()

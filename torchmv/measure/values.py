@@ -1,0 +1,62 @@
+"""The values that functions of the atoms may return, which are the same for all of μ's calls."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmv.errors import ShapeError
+
+
+def widened(values: Tensor, like: Tensor) -> Tensor:
+    """``values`` in the dtype of ``like`` if they are flags, integers or of half precision.
+
+    Autocast gives half precision, in which a mean would keep only two or three digits.
+    """
+    if values.is_complex() or values.dtype in (torch.float32, torch.float64):
+        return values
+    return values.to(like.dtype)
+
+
+def padded_to(values: Tensor, ndim: int) -> Tensor:
+    """``values`` with trailing dimensions of size 1, so that they can scale matrices."""
+    return values if values.ndim >= ndim else values[(..., *[None] * (ndim - values.ndim))]
+
+
+def at_atoms(name: str, values: Any, atoms: Tensor) -> Tensor:
+    """The checked result ``(..., N or 1, k, ...)`` of the function ``name`` of the atoms."""
+    axis = atoms.ndim - 2
+    if (
+        not isinstance(values, Tensor)
+        or values.shape[:axis] != atoms.shape[:axis]
+        or values.ndim < atoms.ndim
+        or values.shape[axis] not in (1, atoms.shape[axis])
+    ):
+        raise ShapeError(
+            f"{name} must map the atoms {tuple(atoms.shape)} to (..., N, k), got {_kind(values)}. "
+            "Keep the last dimension: write y[..., :1], and keepdim=True in sums."
+        )
+    return widened(values, atoms)
+
+
+def at_pairs(values: Any, x: Tensor, y: Tensor) -> Tensor:
+    """The checked result of a kernel at points ``(..., n, 1, d)`` and atoms ``(..., 1, N, d)``."""
+    axis = max(x.ndim, y.ndim) - 2
+    if (
+        not isinstance(values, Tensor)
+        or values.ndim < axis + 2
+        or values.shape[axis - 1] not in (1, x.shape[-3])
+        or values.shape[axis] not in (1, y.shape[-2])
+    ):
+        raise ShapeError(
+            f"The kernel must map points {tuple(x.shape)} and atoms {tuple(y.shape)} to "
+            f"(..., n, n', k), got {_kind(values)}. Keep the last dimension, with keepdim=True in "
+            "sums."
+        )
+    return widened(values, y)
+
+
+def _kind(values: Any) -> object:
+    return tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
