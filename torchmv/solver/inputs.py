@@ -11,6 +11,7 @@ from torchmv import _torch, memory
 from torchmv.noise.grid import Grid
 from torchmv.probe import Probe, trial
 from torchmv.schemes.stepper import Stepper
+from torchmv.slips import warn_of_slips
 
 # The copies of the state that an eager Milstein step holds at once, with its noise, at the least.
 _WORKING_COPIES = 12
@@ -85,4 +86,5 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
         probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
         probe.require_independent_replicas()
         stepper.check(probe)
+        warn_of_slips(probe)
     return probe
