@@ -215,7 +215,7 @@ def _is_nonlinear_in_batches(probe: Probe) -> bool:
             size = torch.maximum(first.abs() + second.abs(), x.abs()).nan_to_num(0, 0).max()
             rounding = 100 * torch.finfo(x.dtype).eps * size
             slack = rounding + 1e-3 * (first - second).abs().nan_to_num(0, 0).max()
-            bent = _torch.unwrapped((both - (first + second) / 2).abs() > slack).any()
+            bent = _torch.any_set((both - (first + second) / 2).abs() > slack)
             if bent and _identical(first, drift(x, 0)):
                 return True
     return False
@@ -226,7 +226,7 @@ def _spread(x: Tensor, spread: float) -> Tensor:
 
 
 def _identical(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and not _torch.unwrapped((a != b) & (a == a)).any()
+    return a.shape == b.shape and not _torch.any_set((a != b) & (a == a))
 
 
 def _differs(a: Tensor, b: Tensor) -> bool:
@@ -234,4 +234,4 @@ def _differs(a: Tensor, b: Tensor) -> bool:
     if a.shape != b.shape or not (a.is_floating_point() or a.is_complex()):
         return not _identical(a, b)
     slack = torch.finfo(a.dtype).eps ** 0.25 * a.abs().nan_to_num(0, 0).max()
-    return bool(_torch.unwrapped((a - b).abs() > slack).any())
+    return _torch.any_set((a - b).abs() > slack)

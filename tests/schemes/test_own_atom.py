@@ -126,11 +126,14 @@ def test_a_singular_sum_over_the_atoms_by_hand_is_named(equation, x0, scheme, dt
 
 @pytest.mark.parametrize("scheme", [mv.ImplicitEuler, mv.SplitStep, mv.AdaptiveEuler])
 def test_schemes_that_branch_on_values_run_under_vmap(equation, x0, scheme):
-    stepper = scheme(equation(lambda t, x, mu: mu.interact(lopsided, first(x)) - x**3))
-    increment = mv.Increment(0.1, torch.zeros_like(x0[0]))
-    starts = x0 * x0.new_tensor([0.1, 1]).view(2, 1, 1)
-    found = torch.vmap(lambda x: stepper(0.0, x, increment))(starts)
-    assert_close(found, torch.stack([stepper(0.0, x, increment) for x in starts]))
+    def final(rate):
+        def drift(t, x, mu):
+            return mu.interact(lopsided, first(x)) - rate * x**3
+
+        return mv.solve(scheme(equation(drift, lambda *_: 0.3)), x0, t1=0.02, steps=2).final
+
+    rates = x0.new_tensor([0.01, 0.5])
+    assert_close(torch.vmap(final)(rates), torch.stack([final(rate) for rate in rates]))
 
 
 def test_a_failed_search_under_vmap_is_a_step_error(equation):

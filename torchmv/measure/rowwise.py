@@ -74,6 +74,8 @@ def _agree(a: Tensor, b: Tensor) -> bool:
     a, b = a.detach(), b.detach()
     mixed = torch.is_autocast_enabled(a.device.type)
     tolerance = torch.finfo(torch.bfloat16 if mixed else a.dtype).eps ** 0.5
-    slack = tolerance * a.abs().nan_to_num(0, 0).max()
+    # A maximum in place of this mean would look to Milstein's scheme like an order statistic.
+    sizes = a.abs().nan_to_num(0, 0)
+    slack = tolerance * (sizes + sizes.square().mean().sqrt())
     apart = ((a - b).abs() > slack) | (a.isnan() != b.isnan())
-    return not _torch.unwrapped(apart).any()
+    return not _torch.any_set(apart)

@@ -14,7 +14,7 @@ from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.noise.refinement import MAX_DEPTH, Interval
 from torchmv.schemes.euler import Euler
-from torchmv.schemes.failure import StepError, any_set, largest
+from torchmv.schemes.failure import StepError, largest
 from torchmv.schemes.milstein import Milstein
 from torchmv.schemes.taming import norm
 
@@ -126,14 +126,14 @@ class _Walk:
         taking, x = active ^ halving, start.x
         has_values = _torch.has_values(x)
         # Without values to look at, the step is halved once.
-        if any_set(halving) if has_values else interval.dt == self.increment.dt:
+        if _torch.any_set(halving) if has_values else interval.dt == self.increment.dt:
             earlier, later = interval.halves()
             self.substeps = self.substeps + halving
             if has_values:
                 self._require_progress(start, interval.dt, earlier.dt, halving)
             middle = self._point(start.elapsed + earlier.dt, self._cross(start, earlier, halving))
             x = self._cross(middle, later, halving)
-        if has_values and not any_set(taking):
+        if has_values and not _torch.any_set(taking):
             return x
         end = start.x + start.drift * interval.dt
         if interval.noise is not None:
@@ -145,7 +145,7 @@ class _Walk:
         scheme = self.scheme
         if half < scheme.floor * self.step_size:
             stuck, limit = halving, f"a sub-step below floor={scheme.floor:.3g} of the step"
-        elif any_set(stuck := self.substeps > scheme.max_substeps):
+        elif _torch.any_set(stuck := self.substeps > scheme.max_substeps):
             limit = f"more than max_substeps={scheme.max_substeps} sub-steps"
         else:
             return

@@ -12,11 +12,6 @@ from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
 
 
-def any_set(flags: Tensor) -> bool:
-    """Whether any flag is set. Under `torch.vmap` all its systems count, as replicas do."""
-    return bool(_torch.unwrapped(flags).any())
-
-
 def largest(values: Tensor) -> float:
     """The largest of ``values``, over all the systems of `torch.vmap` too."""
     return float(_torch.unwrapped(values.detach()).max())

@@ -14,11 +14,10 @@ from torchmv.coefficients import as_time, like_particles
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe, probe_measure, scatter
+from torchmv.probe import Probe, probe_measure, scatter, trial
 from torchmv.schemes import newton
-from torchmv.schemes.failure import StepError, any_set, largest
+from torchmv.schemes.failure import StepError, largest
 from torchmv.schemes.stepper import Stepper, noise_term
-from torchmv.snapshot import leaving_no_trace
 
 
 class _StageDrift:
@@ -92,8 +91,8 @@ class Implicit(Stepper):
         Raises:
             StepError: some particle's equation was not solved.
         """
-        if not self._rowwise and torch.func.debug_unwrap(x) is x:  # stepping by hand
-            with torch.no_grad(), leaving_no_trace(self.model, besides=self):
+        if not self._rowwise and not _torch.is_transformed(x):  # stepping by hand
+            with torch.no_grad(), trial(self.model, self):
                 self.check(Probe.of(self.model, x, [t]))
 
         def anywhere(flags: Tensor) -> Tensor:
@@ -102,7 +101,7 @@ class Implicit(Stepper):
 
         drift = _StageDrift(self, t, mu)
         root = newton.fixed_point(lambda y: increment.dt * drift(y), c, x, anywhere)
-        if _torch.has_values(x) and any_set(anywhere(root.unsolved)):
+        if _torch.has_values(x) and _torch.any_set(anywhere(root.unsolved)):
             sizes = root.residual.nan_to_num(math.inf, math.inf).where(root.unsolved, 0.0)
             residual = largest(mu._maximum(sizes))
             reason = (

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.derivatives.directional import products
-from torchmv.schemes.failure import any_set
 
 Map = Callable[[Tensor], Tensor]
 
@@ -55,7 +54,7 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
         has_values = _torch.has_values(c)
         for remaining in reversed(range(ITERATIONS if has_values else _WITHOUT_VALUES)):
             search.linearise(_jacobian(g, search.y))
-            if not remaining or (has_values and not any_set(anywhere(search.unsolved))):
+            if not remaining or (has_values and not _torch.any_set(anywhere(search.unsolved))):
                 break
             search.advance()
     # At a root, each further step with the Jacobian held fixed gets one more derivative right.
