@@ -2,7 +2,10 @@
 
 import collections
 import itertools
+import os
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ import torch
 from torch import nn
 
 import torchmv as mv
-from torchmv.solver.checkpoint import read_checkpoint
+from torchmv.solver.checkpoint import _write, read_checkpoint
 
 X0 = torch.linspace(-1, 1, 6, dtype=torch.float64).view(6, 1)
 GENERATOR, CALLS = None, 0
@@ -70,7 +73,13 @@ def normalise(model, x):
     return model.norm(x) + model.norm.running_mean + model.norm.num_batches_tracked / 10
 
 
+def keep_a_law(model, x):
+    model.law = torch.distributions.Normal(x, 1.0)
+    return model.law.entropy()
+
+
 MODELS = {
+    "scratch object": lambda: Model(keep_a_law),
     "dropout": lambda: Model(lambda m, x: m.drop(x), drop=nn.Dropout()),
     "torch": lambda: Model(lambda m, x: torch.rand_like(x)),
     "numpy and python": lambda: Model(lambda m, x: np.random.normal() + random.gauss(0, 1)),
@@ -154,7 +163,7 @@ def test_random_observables_and_costs_resume(file):
 
 def test_an_ordinary_model_stores_no_state_and_leaves_the_generators_alone(file):
     interrupt(mv.models.Example3, file, 5, scheme=mv.Milstein)
-    assert set(read_checkpoint(file.path)[1]) == {"step", "compiled", "gradients", "x", "areas"}
+    assert not any(name.startswith("state") for name in read_checkpoint(file.path)[1])
     run(mv.models.Example3, file, seed=1, scheme=mv.Milstein)
     assert torch.get_rng_state().equal(torch.manual_seed(1).get_state())
 
@@ -187,3 +196,61 @@ def test_a_model_that_has_run_before_is_refused_with_advice(file):
     interrupt(lambda: model, file, 5)
     with pytest.raises(ValueError, match="calls was 0 and is now 5.*built anew"):
         run(lambda: model, file)
+
+
+def test_a_state_that_recomputation_has_moved_ahead_is_refused(file):
+    interrupt(MODELS["dropout"], file, 5, recompute=True)
+    with pytest.raises(ValueError, match="recompute=True"):
+        run(MODELS["dropout"], file)
+
+
+def test_a_file_without_the_state_of_the_model_resumes_with_a_warning(file):
+    """An earlier release described the model after its trial evaluations, and stored no state."""
+
+    def build(eps=1e-5):
+        return Model(lambda m, x: m.norm(x), norm=nn.BatchNorm1d(1, eps, affine=False).double())
+
+    interrupt(build, file, 5)
+    settings, parts = read_checkpoint(file.path)
+    settings["stepper.model.norm.num_batches_tracked"] = "tensor(3)"
+    kept = ("step", "compiled", "gradients", "x", "areas")
+    _write(file.path, settings, {name: parts[name] for name in kept})
+    with pytest.raises(ValueError, match="norm.eps was"):
+        run(lambda: build(0.1), file)
+    with pytest.warns(RuntimeWarning, match="norm.*earlier release"):
+        assert run(build, file).final.equal(run(build).final)
+
+
+PROGRAM = """
+import sys, torch, torchmv as mv
+
+def counter(stride):
+    total = 0
+    def following():
+        nonlocal total
+        total += stride
+        return total
+    return following
+
+one, two, three, four = map(counter, (1, 2, 3, 4))
+
+class Model(mv.McKeanVlasovSDE):
+    def drift(self, t, x, mu):
+        return float(one() + 10 * two() + 100 * three() + 1000 * four())
+    def diffusion(self, t, x, mu):
+        return 0.0
+
+def stop(step, t, x):
+    if step == 3 and sys.argv[2] == "stop":
+        sys.exit()
+
+options = dict(t1=4, steps=4, checkpoint=mv.Checkpoint(sys.argv[1], 2), callback=stop)
+print(mv.solve(mv.Euler(Model()), torch.zeros(1, 1), **options).final.item())
+"""
+
+
+def test_variables_of_the_same_name_are_told_apart_in_another_process(file):
+    for hash_seed, mode in (("1", "stop"), ("2", "finish")):
+        command = [sys.executable, "-c", PROGRAM, file.path, mode]
+        output = subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": hash_seed})
+    assert float(output) == 4321 * (1 + 2 + 3 + 4)

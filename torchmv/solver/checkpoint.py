@@ -9,7 +9,7 @@ from __future__ import annotations
 import glob
 import os
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -71,6 +71,7 @@ class Store:
 
     Args:
         settings: all that the parts depend on: numbers, tensors, steppers, functions, paths.
+        excused: given the stored parts, names the settings that may differ, with all within them.
 
     Raises:
         ValueError: the file is damaged, of a newer format or from other settings.
@@ -78,7 +79,10 @@ class Store:
     """
 
     def __init__(
-        self, checkpoint: Checkpoint | str | os.PathLike[str], settings: Mapping[str, Any]
+        self,
+        checkpoint: Checkpoint | str | os.PathLike[str],
+        settings: Mapping[str, Any],
+        excused: Callable[[Mapping[str, Tensor]], Collection[str]] | None = None,
     ) -> None:
         checkpoint = as_checkpoint(checkpoint)
         self.path = Path(checkpoint.path).expanduser().resolve()
@@ -90,7 +94,9 @@ class Store:
             self.write({})
         else:
             stored, self.parts = read_checkpoint(self.path)
-            require_same(self.path, stored, self.settings, f"{STATE} 0" in self.parts)
+            names = excused(self.parts) if excused and stored != self.settings else ()
+            compared = _without(stored, names), _without(self.settings, names)
+            require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)
             if not os.access(self.path.parent, os.W_OK):
                 raise write_error(self.path, PermissionError("its folder is not writable"))
         # A process that was killed while it wrote leaves one of these.
@@ -166,6 +172,11 @@ def require_same(
             f"Cannot resume from {path}: it comes from different settings ({found}). "
             f"{_UNTOUCHED} Repeat the settings, or start anew in another place.{hint}"
         )
+
+
+def _without(settings: Mapping[str, str], names: Collection[str]) -> dict[str, str]:
+    prefixes = tuple(f"{name}." for name in names)
+    return {name: text for name, text in settings.items() if not f"{name}.".startswith(prefixes)}
 
 
 def _write(path: Path, settings: Mapping[str, str], parts: Mapping[str, Tensor]) -> None:

@@ -24,7 +24,9 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.measure.shards import Shards
+from torchmv.probe import Probe
 from torchmv.snapshot import Snapshot
+from torchmv.solver import older_files
 from torchmv.solver.checkpoint import STATE, Checkpoint, Store
 from torchmv.solver.engine import CompileMode
 from torchmv.solver.fingerprint import fingerprint
@@ -51,18 +53,22 @@ class Keeper:
         shards: Shards,
         axes: Mapping[str, int],
         x0: Tensor,
+        probe: Probe,
         recompute: bool,
     ) -> None:
-        _require_untransformed(x0)
+        _require_untransformed(
+            x0, *settings["stepper"].parameters(), *settings["stepper"].buffers()
+        )
         self.checkpoint, self.shards, self.axes = checkpoint, shards, axes
         self.processes, self.signals = shards.processes, HeldSignals()
-        self._stepper, self._recompute, self._altered = settings["stepper"], recompute, False
+        self._stepper, self._probe = settings["stepper"], probe
+        self._recompute, self._altered = recompute, False
         self._model = ModelState(self._stepper, settings["observables"], settings["running_cost"])
         self._store: Store | None = None
         whole = shards.collect(x0, -2)
         with self.processes.together():
             if whole is not None:
-                self._store = Store(checkpoint, {**settings, "x0": whole})
+                self._store = Store(checkpoint, {**settings, "x0": whole}, self._excused)
         self._parts = self._read(x0.device)
         self._written, self._steps = time.monotonic(), settings["steps"]
 
@@ -134,25 +140,32 @@ class Keeper:
         if number:
             self.signals.deliver(number)
 
+    def _excused(self, parts: Mapping[str, Tensor]) -> set[str]:
+        older = older_files.is_older(parts)
+        return older_files.changing_settings(self._stepper, self._probe) if older else set()
+
     def _model_parts(self) -> dict[str, Tensor]:
         """What the run has changed on each process. An ordinary model changes nothing."""
         everyone = self.processes.exchange(self._model.changes())
-        if not any(changes.values for changes in everyone):
-            return {}
-        facts = {"processes": len(everyone), "ahead": self._recompute}
-        parts = {name: torch.tensor(fact, device="cpu") for name, fact in facts.items()}
-        for rank, changes in enumerate(everyone):
-            parts |= changes.parts(f"{STATE} {rank}")
+        parts = {"processes": torch.tensor(len(everyone), device="cpu")}
+        if any(changes.values for changes in everyone):
+            parts["ahead"] = torch.tensor(self._recompute, device="cpu")
+            for rank, changes in enumerate(everyone):
+                parts |= changes.parts(f"{STATE} {rank}")
         return parts
 
     def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
         """Put back what the run had changed, or refuse to take more steps without it."""
         lost, going_on = self._model.lost_iterator(), int(parts["step"]) < self._steps
-        if "processes" in parts:
+        if older_files.is_older(parts):
+            if going_on:
+                older_files.warn_of_lost_state(self._stepper, self._probe)
+            return
+        if f"{STATE} 0" in parts:
             if going_on and parts["ahead"]:
                 cause = "with recompute=True, the model's state was not that of the stored step"
                 raise self._refusal(cause, "Start anew, and use recompute=False to resume later.")
-            lost = self._model.apply(self._own_changes(parts, going_on), parts["x"].device) or lost
+            lost = self._model.apply(self._own_changes(parts, going_on), self._probe) or lost
         if going_on and lost:
             raise self._refusal(
                 f"{lost} changes during the run, and a checkpoint cannot store it",
@@ -206,8 +219,8 @@ class Keeper:
         )
 
 
-def _require_untransformed(x: Tensor) -> None:
-    if _torch.is_transformed(x):
+def _require_untransformed(*tensors: Tensor) -> None:
+    if any(map(_torch.is_transformed, tensors)):
         raise ValueError(
             "A run inside torch.vmap or another torch.func transform cannot keep a checkpoint. "
             "Leave checkpoint out, or call solve in a loop with a file for each run."

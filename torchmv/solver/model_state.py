@@ -11,7 +11,7 @@ import contextlib
 import copy
 import json
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +19,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmv.coefficients import diffusion_at, drift_at
+from torchmv.probe import Probe, probe_measure
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import Snapshot, records
+from torchmv.snapshot import leaving_no_trace, records
 from torchmv.snapshot.records import ABSENT, Record
+from torchmv.snapshot.walk import Walk
 from torchmv.solver import plain_data
 
 _DELETED = ["deleted"]
@@ -61,12 +64,28 @@ class Changes:
         )
 
 
-class ModelState(Snapshot):
+class _OrderedWalk(Walk):
+    """A walk whose order is the same in every process, which that of a set of names is not."""
+
+    def _visit(self, name: str, value: Any) -> None:
+        self._sort_found(super()._visit, name, value)
+
+    def _follow_named(self) -> None:
+        self._sort_found(super()._follow_named)
+
+    def _sort_found(self, search: Callable[..., None], *arguments: Any) -> None:
+        known = len(self._pending)
+        search(*arguments)
+        self._pending[known:] = sorted(self._pending[known:], key=lambda entry: entry[0])
+
+
+class ModelState:
     """The state that a stepper and other functions of a run can reach, as of the run's start."""
 
     def __init__(self, stepper: Stepper, *functions: Any) -> None:
-        super().__init__(*functions, stepper)
-        self._addresses = _addressed(self._records)
+        walk = _OrderedWalk([*functions, stepper], None, {}, True)
+        self._stepper, self._unreadable = stepper, walk.unreadable
+        self._addresses = _addressed(walk.records + records.global_generators())
         self._restored: set[str] = set()
         # Our schemes have no state, but they remember which checks have passed.
         self._ignored = tuple(
@@ -87,26 +106,42 @@ class ModelState(Snapshot):
                 values[address] = _UNSTORABLE
         return Changes(values, tensors)
 
-    def apply(self, changes: Changes, device: torch.device) -> str | None:
+    def apply(self, changes: Changes, probe: Probe) -> str | None:
         """Make the ``changes`` again. The result names one that cannot be made, or is None."""
-        redone, failed = set(self._changed()), None  # A callback may have loaded its own state.
-        values = changes.decoded(device)
+        redone = set(self._changed())  # A callback may have loaded its own state.
+        failed, unstored = None, []
+        values = changes.decoded(probe.x.device)
         for address in changes.values:
             if address.partition("|")[0] not in self._addresses:
                 failed = _name(address)
             elif address not in values:
-                failed = failed if address in redone else _name(address)
+                unstored.append(address)
             else:
                 _write(*self._place(address), values[address])
                 self._restored.add(address)
-        return failed
+        needed = (a for a in unstored if a not in redone and not self._is_scratch(a, probe))
+        return failed or next(map(_name, needed), None)
+
+    def _is_scratch(self, address: str, probe: Probe) -> bool:
+        """Whether the coefficients always set a variable before they use it."""
+        (record, key), useless = self._place(address), object()
+        if not isinstance(record, records.Bindings | records.Attribute):
+            return False
+        with leaving_no_trace(self._stepper), contextlib.suppress(Exception):
+            for t in probe.times:
+                _write(record, key, useless)
+                evaluate_coefficients(probe, t)
+                if _read(record, key) is useless:
+                    return False
+            return True
+        return False
 
     def lost_iterator(self) -> str | None:
         """The name of an iterator whose position cannot be stored, or None.
 
         A generator that seeds itself is no loss, since no two runs on it are the same anyway.
         """
-        name = self.unreadable
+        name = self._unreadable
         if name is None or name.startswith("the unseeded generator"):
             return None
         return None if f"HiddenState 0 {name}" in self._addresses else name
@@ -125,6 +160,12 @@ class ModelState(Snapshot):
         record, _, key = address.partition("|")
         cpu = torch.device("cpu")
         return self._addresses[record], plain_data.decode(json.loads(key or "null"), [], cpu)
+
+
+def evaluate_coefficients(probe: Probe, t: Tensor) -> None:
+    """Call the drift and the diffusion on the probe, to see what they do to the model."""
+    for coefficient in (drift_at, diffusion_at):
+        coefficient(probe.model, t, probe.x, probe_measure(probe.x))
 
 
 def _addressed(found: list[Record]) -> dict[str, Record]:

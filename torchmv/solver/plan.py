@@ -72,7 +72,7 @@ class Plan:
         if self.checkpoint is not None:
             functions = {"observables": self.observables, "running_cost": self.running_cost}
             settings = self._settings(record) | functions
-            keeper = Keeper(self.checkpoint, settings, shards, axes, x0, self.recompute)
+            keeper = Keeper(self.checkpoint, settings, shards, axes, x0, probe, self.recompute)
             mode = keeper.compile_mode(mode)
             state = keeper.restore(record, self.callback, sharding.tracks_gradients(stepper, x0))
             callback = keeper.watched(callback)
