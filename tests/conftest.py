@@ -1,5 +1,6 @@
 import pytest
 import torch
+from random_models import compiler
 
 import torchmv as mv
 
@@ -20,6 +21,13 @@ class Equation(mv.McKeanVlasovSDE):
 @pytest.fixture(scope="session")
 def equation():
     return Equation
+
+
+@pytest.fixture
+def traced():
+    """Compiled runs execute their traced programs without generating C++, which is slow."""
+    with compiler.standing_in():
+        yield
 
 
 @pytest.fixture

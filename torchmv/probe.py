@@ -204,7 +204,7 @@ class Probe:
     def _changes(
         self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
     ) -> bool:
-        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, for the same random draws."""
+        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, with equal draws."""
 
         def repeatable(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Sequence[Tensor | None]:
             with leaving_no_trace(self.model):

@@ -188,3 +188,24 @@ def test_an_order_statistic_of_distant_atoms_keeps_its_exact_term(equation, meth
     noise = mv.BrownianPath(0, 8, method)
     found, expected = (final(model, x0, noise=noise) for model in (ranked, picked))
     assert (found - expected).abs().max() < (final(ranked, x0, mv.Euler) - expected).abs().max() / 8
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda a, x, y: a * (x - y).norm(dim=-1, keepdim=True),
+        lambda a, x, y: (a * (x - y).square().sum(-1, keepdim=True)).sqrt(),
+        lambda a, x, y: a * (x - y).detach().sin(),
+    ],
+)
+def test_tiles_of_pairs_follow_the_same_rules(equation, randn, monkeypatch, kernel):
+    a, x0 = torch.tensor(0.7, dtype=F64, requires_grad=True), randn(12, 2).requires_grad_()
+    model = equation(None, lambda t, x, mu: mu.interact(lambda x, y: kernel(a, x, y), x))
+
+    def outcome():
+        end = final(model, x0, steps=2)
+        return end, *torch.autograd.grad(end.square().sum(), [a, x0])
+
+    whole = outcome()
+    monkeypatch.setattr("torchmv.measure.pairwise._CPU_TILE", 120)
+    assert_close(outcome(), whole, rtol=1e-10, atol=1e-12)

@@ -239,23 +239,16 @@ class Plain(mv.McKeanVlasovSDE):
         return 1.0
 
 
-def hidden_gradient(t, x, mu):
-    with torch.no_grad():
-        frozen = x.sin()
-    return frozen * x
-
-
 @pytest.mark.parametrize(
     ("drift", "cause"),
     [
         (lambda t, x, mu: -x if t < 0.25 else x, "cannot be traced"),
         (lambda t, x, mu: x * math.sin(t), "cannot be traced"),
-        (hidden_gradient, "no_grad"),
     ],
 )
 def test_what_cannot_compile_raises_or_falls_back(drift, cause):
     stepper = mv.Euler(Plain(drift))
-    x0 = particles(4, 1).requires_grad_(drift is hidden_gradient)
+    x0 = particles(4, 1)
     with pytest.raises(mv.CompileError, match=cause):
         mv.solve(stepper, x0, t1=0.5, steps=2, compile=True)
     with pytest.warns(RuntimeWarning, match=cause):
@@ -339,3 +332,29 @@ def test_a_traced_step_stays_on_the_gpu():
     values = [rewrites.value(node) for node in step.graph.nodes]
     assert {value.device.type for value in values if value is not None} == {"cuda"}
     assert step.fields == ["dW", "legendre"]
+
+
+def test_a_long_float32_sum_has_no_bias():
+    """Particles at one point attract nobody, whether through their mean or in pairs."""
+
+    def drift(t, x, mu):
+        return 5 * (mu.mean() + mu.interact(lambda x, y: y + 0 * x, x[:3]).mean(0) - 2 * x)
+
+    x0 = torch.full((500_000, 1), 100.1)
+    solution = mv.solve(mv.Euler(Still(drift)), x0, t1=2.5, steps=50, compile=True)
+    assert (solution.final - x0).abs().max() < 1e-4
+
+
+def test_a_compiled_look_up_reads_its_table_and_nothing_beyond():
+    table = torch.arange(10, dtype=torch.float64) ** 2
+    stepper = mv.Euler(Still(lambda t, x, mu: table[(t * 10).round().long()]))
+    x0 = torch.zeros(4, 1, dtype=torch.float64)
+    assert mv.solve(stepper, x0, t1=1.0, steps=10, compile=True).final[0] == pytest.approx(28.5)
+    stepper = mv.Euler(Still(lambda t, x, mu: 1 + table[x.long()]))
+    with pytest.raises(IndexError, match="out of bounds"):
+        mv.solve(stepper, x0, t1=10.0, steps=10, compile=True)
+
+
+class Still(Plain):
+    def diffusion(self, t, x, mu):
+        return 0.0

@@ -25,6 +25,7 @@ def refuse(stepper, x0, error, words, **options):
     [
         (np.ones((3, 1)), TypeError, "as_tensor"),
         (ONES.long(), TypeError, "int64"),
+        (ONES * 1j, TypeError, "view_as_real"),
         (ONES.half(), TypeError, "float16"),
         (ONES[:, 0], ValueError, "reshape"),
         (ONES[:0], ValueError, "empty"),

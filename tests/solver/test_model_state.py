@@ -198,10 +198,9 @@ def test_a_model_that_has_run_before_is_refused_with_advice(file):
         run(lambda: model, file)
 
 
-def test_a_state_that_recomputation_has_moved_ahead_is_refused(file):
+def test_a_recomputing_run_stores_the_state_of_its_own_step(file):
     interrupt(MODELS["dropout"], file, 5, recompute=True)
-    with pytest.raises(ValueError, match="recompute=True"):
-        run(MODELS["dropout"], file)
+    assert run(MODELS["dropout"], file).final.equal(run(MODELS["dropout"], None).final)
 
 
 def test_a_file_without_the_state_of_the_model_resumes_with_a_warning(file):

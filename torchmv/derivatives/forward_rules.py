@@ -7,7 +7,8 @@ only the gradients of the backward pass here, and not the derivative that the sc
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -24,13 +25,23 @@ _DETACHING = {Tensor.detach, torch.detach, Tensor.data.__get__}  # type: ignore[
 # The fused kernels of attention have no forward derivative.
 _ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
 _ROOTS = roots.ROOTS | roots.NORMS
+_in_force: ContextVar[bool] = ContextVar("forward rules", default=False)
 
 
 @contextlib.contextmanager
 def forward_rules() -> Iterator[None]:
     """The setting for the body of a function that `torch.func.jvp` differentiates."""
-    with _torch.nested_autograd(), _torch.unoptimised_scripts(), _Rules():
-        yield
+    token = _in_force.set(True)
+    try:
+        with _torch.nested_autograd(), _torch.unoptimised_scripts(), _Rules():
+            yield
+    finally:
+        _in_force.reset(token)
+
+
+def present_rules() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """The rules that hold now, for operations that are differentiated again later."""
+    return forward_rules if _in_force.get() else contextlib.nullcontext
 
 
 class _Rules(TorchFunctionMode):

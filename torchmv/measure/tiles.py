@@ -11,6 +11,7 @@ backward pass, the kernel's Python variables may hold other values, as the varia
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+from torchmv.derivatives.forward_rules import present_rules
+from torchmv.derivatives.roots import with_finite_roots
 
 Tile = Callable[..., Tensor]
 
@@ -37,7 +42,7 @@ def map_tiles(
     """
     if recompute and torch.is_grad_enabled():
         last = _Tape.of(tile, tiles[-1])
-        if last.repeatable and any(map(_needs_grad, last.inputs)):
+        if last.repeatable and any(map(_torch.needs_gradient, last.inputs)):
             full = _Tape.of(tile, tiles[0])
             # Code that the tape cannot see shows as inputs that are new in each call.
             if full.repeatable and list(map(id, full.inputs)) == list(map(id, last.inputs)):
@@ -60,10 +65,6 @@ def _join(parts: Iterable[Tensor], axis: int) -> Tensor:
             pending = [torch.cat(pending, axis)]
         pending.append(part)
     return torch.cat(pending, axis)
-
-
-def _needs_grad(value: Tensor) -> bool:
-    return value.requires_grad or torch.func.debug_unwrap(value).requires_grad
 
 
 def _autocast_dtype(device: str) -> torch.dtype | None:
@@ -163,7 +164,7 @@ class _Layout:
     """Not a tuple, which `torch.func` would take apart."""
 
     def __init__(self, tiles: Sequence[slice], axis: int) -> None:
-        self.tiles, self.axis = tiles, axis
+        self.tiles, self.axis, self.forward_rules = tiles, axis, present_rules()
 
 
 def _smooth(values: Sequence[Tensor]) -> list[int]:
@@ -201,7 +202,9 @@ class _Recomputed(torch.autograd.Function):
         totals = {k: torch.zeros_like(values[k]) for k in free}
         for rows in ctx.layout.tiles:
             tile = _restricted(ctx.tile, rows, values, free)
-            pull = torch.func.vjp(tile, *(values[k] for k in free))[1]
+            pull = torch.func.vjp(
+                functools.partial(with_finite_roots, tile), *(values[k] for k in free)
+            )[1]
             parts = pull(gradients[0][(*before, rows)])
             totals = {k: totals[k] + part for k, part in zip(free, parts, strict=True)}
         return None, None, *map(totals.get, range(len(values)))
@@ -213,7 +216,11 @@ class _Recomputed(torch.autograd.Function):
 
         def derivative(rows: slice, *both: Tensor) -> Tensor:
             primals = tuple(both[k].contiguous() for k in free)
-            restricted = _restricted(tile, rows, both[:count], free)
+
+            def restricted(*some: Tensor) -> Tensor:
+                with ctx.layout.forward_rules():
+                    return _restricted(tile, rows, both[:count], free)(*some)
+
             return torch.func.jvp(restricted, primals, both[count:])[1]
 
         return _Recomputed.apply(derivative, ctx.layout, *values, *(tangents[2 + k] for k in free))

@@ -15,6 +15,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals
+from torchmv.outer_modes import uncompiled
 from torchmv.probe import Probe, trial
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.stepper import noise_term
@@ -59,6 +60,7 @@ class Milstein(Euler):
             increment.require_cross_areas()  # before coefficients that may take N² time
         return super().forward(t, x, increment)
 
+    @uncompiled
     def noise(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, increment: Increment) -> Tensor:
         if not self._checked and not _torch.is_transformed(x):  # stepping by hand
             with trial(self.model, self):

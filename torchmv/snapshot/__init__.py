@@ -44,7 +44,7 @@ class Snapshot:
         with _torch.plain_tensors():
             walk = Walk(roots, besides, {} if earlier is None else earlier._contents, checksums)
             self._records = walk.records + (records.global_generators() if generators else [])
-        self._contents = walk.contents
+        self._contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.unreadable = walk.scripts, walk.unreadable
 
@@ -78,9 +78,11 @@ def _restore(noted: list[records.Record]) -> None:
 
 
 @contextlib.contextmanager
-def leaving_no_trace(*roots: Any, besides: object = None) -> Iterator[Snapshot]:
+def leaving_no_trace(
+    *roots: Any, besides: object = None, checksums: bool = False
+) -> Iterator[Snapshot]:
     """Undo what the block does to ``roots`` and to the global random generators."""
-    before = Snapshot(*roots, besides=besides, checksums=False)
+    before = Snapshot(*roots, besides=besides, checksums=checksums)
     try:
         with _torch.without_autocast_cache():
             yield before

@@ -13,6 +13,8 @@ import collections
 import dis
 import functools
 import itertools
+import operator
+import os
 import random
 import sys
 import types
@@ -32,7 +34,7 @@ _MACHINERY = tuple(
     for name in (
         *("_io", "_thread", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
         *("queue", "threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
-        *("torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
+        *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
         *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
     )
 )
@@ -72,10 +74,24 @@ class Walk:
                 name, value = self._pending.pop()
                 if type(value) not in _PLAIN and id(value) not in self._seen:
                     self._seen[id(value)] = value
+                    known = len(self._pending)
                     self._visit(name, value)
+                    self._sort_pending(known)
             self._follow_named()
+            self._sort_pending(0)
         for module in self._modules:
-            self.records.append(Bindings(module.__name__, vars(module), self._names))
+            self.records.append(Bindings(module.__name__, vars(module), self._named_in(module)))
+        if not self._names.isdisjoint(("environ", "getenv")):
+            self.records.append(Bindings("os.environ", os.environ))
+
+    def _sort_pending(self, first: int) -> None:
+        """Checkpoints rely on an order that is the same in every process, unlike that of a set."""
+        self._pending[first:] = sorted(self._pending[first:], key=operator.itemgetter(0))
+
+    def _named_in(self, module: types.ModuleType) -> set[str]:
+        if _REFLECTION.isdisjoint(self._names):
+            return self._names
+        return self._names | {key for key in vars(module) if not key.startswith("__")}
 
     def _follow_named(self) -> None:
         """Follow the attributes that the code found so far can reach."""
@@ -84,7 +100,7 @@ class Walk:
             for key in [key for key in attributes if reflects or key in self._names]:
                 self._pending.append((f"{name}.{key}", attributes.pop(key)))
         for module in self._modules:
-            for key in self._names & vars(module).keys():
+            for key in self._named_in(module) & vars(module).keys():
                 if id(value := vars(module)[key]) not in self._seen and type(value) not in _PLAIN:
                     self._pending.append((f"{module.__name__}.{key}", value))
 
@@ -160,7 +176,7 @@ class Walk:
             self._pending.append((name, value.__self__))
 
     def _visit_attributes(self, name: str, value: Any) -> None:
-        kind = type(value)
+        kind: Any = type(value)
         self._visit_class(kind)
         for key in _slots(kind):
             self.records.append(slot := Attribute(f"{name}.{key}", value, key))
@@ -219,6 +235,8 @@ class Walk:
         names, strings, self_seeding = _mentions(code)
         self._names |= names | strings
         self.unreadable = f"the unseeded generator in {name}" if self_seeding else self.unreadable
+        if not names.isdisjoint(("globals", "eval")):
+            names |= {key for key in function.__globals__ if not key.startswith("__")}
         bindings = Bindings("", function.__globals__, names)
         self.records += [*variables, bindings, Bindings(name, vars(function))]
         self._pending += [(v.name, v.value) for v in variables]

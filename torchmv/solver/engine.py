@@ -23,7 +23,12 @@ _STEP, _NUMBER, _PAIR, _COMPILATION = 4e-4, 8e-8, 1e-8, 15.0
 class Engine(Protocol):
     """Takes the steps ``start`` to ``stop - 1`` of a run."""
 
-    compiled: bool
+    @property
+    def compiled(self) -> bool: ...
+
+    @property
+    def eager(self) -> EagerEngine:
+        """The engine whose results this one gives."""
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor: ...
 
@@ -35,6 +40,10 @@ class EagerEngine:
 
     def __init__(self, stepper: Stepper, driver: Driver) -> None:
         self.stepper, self.driver = stepper, driver
+
+    @property
+    def eager(self) -> EagerEngine:
+        return self
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         times = self.driver.grid.times(start, stop, x.device)
@@ -64,10 +73,14 @@ def choose_engine(
     from torchmv.solver.compiled.engine import CompiledEngine  # its imports take seconds
 
     try:
-        return CompiledEngine(stepper, driver, x0, pairs)
+        return CompiledEngine(stepper, driver, x0, pairs, required=mode is True)
     except CompileError as error:
         if mode is True:
             raise
-        # Python shows a warning once for each place and text.
-        warnings.warn(f"Running eagerly. {error}", RuntimeWarning, stacklevel=3)
+        warn_of_eager_run(error)
         return EagerEngine(stepper, driver)
+
+
+def warn_of_eager_run(cause: object) -> None:
+    """Say why a run does not compile. Python shows a warning once for each place and text."""
+    warnings.warn(f"Running eagerly. {cause}", RuntimeWarning, stacklevel=2)

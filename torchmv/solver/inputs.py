@@ -11,7 +11,7 @@ from torchmv import _torch, memory
 from torchmv.noise.grid import Grid
 from torchmv.probe import Probe, trial
 from torchmv.schemes.stepper import Stepper
-from torchmv.slips import warn_of_slips
+from torchmv.slips import refuse_torchsde_methods, warn_of_slips
 
 # The copies of the state that an eager Milstein step holds at once, with its noise, at the least.
 _WORKING_COPIES = 12
@@ -82,6 +82,7 @@ def non_finite(x: Tensor) -> int:
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     """Try the model on a few particles, at the first, a middle and the last step."""
     steps = sorted({0, grid.steps // 2, grid.steps - 1})
+    refuse_torchsde_methods(stepper.model)
     with trial(stepper.model, stepper):
         probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
         probe.require_independent_replicas()

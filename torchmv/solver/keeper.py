@@ -8,7 +8,7 @@
 | ``compiled``, ``areas``, ``gradients`` | whether the run compiled, drew areas, tracked gradients |
 | ``altered`` | whether a callback without a state has changed the stepper |
 | ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
-| ``processes``, ``ahead`` | the number of ranks, and whether that state is from a later step |
+| ``processes`` | the number of ranks |
 
 Rank 0 alone touches the file, and stores whole tensors, so any number of processes can resume.
 """
@@ -43,7 +43,6 @@ class Keeper:
 
     Args:
         axes: for each part that is sharded, the dimension that counts particles.
-        recompute: whether the run takes steps ahead of the state that it offers.
     """
 
     def __init__(
@@ -54,7 +53,6 @@ class Keeper:
         axes: Mapping[str, int],
         x0: Tensor,
         probe: Probe,
-        recompute: bool,
     ) -> None:
         _require_untransformed(
             x0, *settings["stepper"].parameters(), *settings["stepper"].buffers()
@@ -62,7 +60,7 @@ class Keeper:
         self.checkpoint, self.shards, self.axes = checkpoint, shards, axes
         self.processes, self.signals = shards.processes, HeldSignals()
         self._stepper, self._probe = settings["stepper"], probe
-        self._recompute, self._altered = recompute, False
+        self._altered = False
         self._model = ModelState(self._stepper, settings["observables"], settings["running_cost"])
         self._store: Store | None = None
         whole = shards.collect(x0, -2)
@@ -149,7 +147,6 @@ class Keeper:
         everyone = self.processes.exchange(self._model.changes())
         parts = {"processes": torch.tensor(len(everyone), device="cpu")}
         if any(changes.values for changes in everyone):
-            parts["ahead"] = torch.tensor(self._recompute, device="cpu")
             for rank, changes in enumerate(everyone):
                 parts |= changes.parts(f"{STATE} {rank}")
         return parts
@@ -162,9 +159,6 @@ class Keeper:
                 older_files.warn_of_lost_state(self._stepper, self._probe)
             return
         if f"{STATE} 0" in parts:
-            if going_on and parts["ahead"]:
-                cause = "with recompute=True, the model's state was not that of the stored step"
-                raise self._refusal(cause, "Start anew, and use recompute=False to resume later.")
             lost = self._model.apply(self._own_changes(parts, going_on), self._probe) or lost
         if going_on and lost:
             raise self._refusal(

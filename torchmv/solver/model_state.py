@@ -11,7 +11,7 @@ import contextlib
 import copy
 import json
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,26 +64,11 @@ class Changes:
         )
 
 
-class _OrderedWalk(Walk):
-    """A walk whose order is the same in every process, which that of a set of names is not."""
-
-    def _visit(self, name: str, value: Any) -> None:
-        self._sort_found(super()._visit, name, value)
-
-    def _follow_named(self) -> None:
-        self._sort_found(super()._follow_named)
-
-    def _sort_found(self, search: Callable[..., None], *arguments: Any) -> None:
-        known = len(self._pending)
-        search(*arguments)
-        self._pending[known:] = sorted(self._pending[known:], key=lambda entry: entry[0])
-
-
 class ModelState:
     """The state that a stepper and other functions of a run can reach, as of the run's start."""
 
     def __init__(self, stepper: Stepper, *functions: Any) -> None:
-        walk = _OrderedWalk([*functions, stepper], None, {}, True)
+        walk = Walk([*functions, stepper], None, {}, True)
         self._stepper, self._unreadable = stepper, walk.unreadable
         self._addresses = _addressed(walk.records + records.global_generators())
         self._restored: set[str] = set()

@@ -16,6 +16,7 @@ from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 from torchmv.probe import Probe
 from torchmv.schemes.stepper import Stepper
+from torchmv.slips import warn_of_slips_in_outputs
 from torchmv.snapshot import leaving_no_trace
 from torchmv.solver import repeats, sharding
 from torchmv.solver.checkpoint import Checkpoint
@@ -42,7 +43,6 @@ class Plan:
     callback: Callback | None
     callback_every: int
     compile: CompileMode
-    recompute: bool
     checkpoint: Checkpoint | None
     default_noise: bool
 
@@ -60,6 +60,11 @@ class Plan:
             record = Record(driver, x0, self.save_at, self.observables, self.observe_at)
             cost = self.running_cost
             cost = None if cost is None else full_signature("running_cost", cost)
+        given = self.observables or {}  # Only a function of (t, x, mu) can capture x.
+        outputs = {f"observable {k!r}": f for k, f in record.functions.items() if f is given[k]}
+        if cost is not None and cost is self.running_cost:
+            outputs["running_cost"] = cost
+        warn_of_slips_in_outputs(probe, outputs)
         axes = {}
         if sharded:
             with leaving_no_trace(stepper, record.functions, cost):
@@ -72,7 +77,7 @@ class Plan:
         if self.checkpoint is not None:
             functions = {"observables": self.observables, "running_cost": self.running_cost}
             settings = self._settings(record) | functions
-            keeper = Keeper(self.checkpoint, settings, shards, axes, x0, probe, self.recompute)
+            keeper = Keeper(self.checkpoint, settings, shards, axes, x0, probe)
             mode = keeper.compile_mode(mode)
             state = keeper.restore(record, self.callback, sharding.tracks_gradients(stepper, x0))
             callback = keeper.watched(callback)

@@ -1,63 +1,174 @@
-"""Stretches of a run that keep only their start for the backward pass."""
+"""Steps that keep only the start of their segment for the backward pass.
+
+A run is cut into segments of about √steps steps, and these into pieces at the run's pauses. Each
+piece is one node of autograd's graph. When the backward pass reaches a segment, its pieces are
+taken again, each with the model and the random generators put back as that piece found them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.snapshot import Snapshot
 
-Stretch = Callable[..., list[Tensor]]
+# Some steps of a run: they map the tensors of its state to those of a later one.
+Steps = Callable[[Sequence[Tensor]], list[Tensor]]
 
 
-def recomputed(f: Stretch, inputs: Sequence[Tensor], lean: bool = True) -> list[Tensor]:
-    """``f(*inputs)``, evaluated again when the backward pass gets there.
+class Recomputation:
+    """Takes the pieces of one run. ``roots`` are the objects whose code the steps call."""
 
-    `torch.utils.checkpoint` keeps autograd's nodes for every step, and they pin many times their
-    size of the heap. If all that ``f`` captures are plain leaves, one node stands for the stretch.
+    def __init__(self, *roots: Any) -> None:
+        self._roots, self._warned = roots, False
+        self._state: Snapshot | None = None
+        self._segment: _Segment | None = None
+
+    def end_segment(self) -> None:
+        """Keep the start of the next piece."""
+        self._segment = None
+
+    def __call__(self, steps: Steps, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """``steps(inputs)``, without the values that their backward pass needs."""
+        if not torch.is_grad_enabled():
+            return steps(inputs)
+        if self._state is None or self._state.changed():
+            self._state = Snapshot(*self._roots, earlier=self._state)
+        state, starts = self._state, [value.view_as(value) for value in inputs]
+        with _torch.without_autocast_cache():
+            outputs, captured = _torch.with_sources(lambda: steps(starts), starts, state.tensors)
+        if captured is None:
+            self._give_up()
+        if captured is None or not any(value.requires_grad for value in outputs):
+            self.end_segment()
+            return outputs
+        flags = [value.requires_grad for value in inputs]
+        if self._segment is None or not self._segment.leads_to(inputs):
+            self._segment = _Segment([value.detach().clone() for value in inputs])
+        constant = [not value.requires_grad for value in outputs]
+        outputs = [value.detach() for value in outputs]
+        # A leaf that the steps made for themselves has now gone with their graph.
+        sources = [value for reference in captured if (value := reference()) is not None]
+        device = outputs[0].device.type
+        autocast = device, torch.get_autocast_dtype(device), torch.is_autocast_enabled(device)
+        piece = _Piece(steps, state, autocast, flags, sources, _checksum(outputs))
+        self._segment.pieces.append(piece)
+        return list(_Node.apply(self._segment, piece, outputs, constant, *inputs, *sources))
+
+    def _give_up(self) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                "recompute=True saves no memory in this run, and the gradient is the plain one. "
+                "The run is inside a torch.func transform or forward-mode differentiation, or the "
+                "model reads a computed tensor that is no attribute or variable of its own.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some steps, and all that it takes to repeat them.
+
+    Attributes:
+        flags: which of the inputs took a gradient.
+        sources: the captured tensors that take one.
+        checksum: that of the outputs.
     """
-    if not torch.is_grad_enabled():
-        return f(*inputs)
-    if lean and all(torch.func.debug_unwrap(value) is value for value in inputs):
-        starts = _fresh(inputs, [value.requires_grad for value in inputs])
-        outputs, leaves = _torch.with_leaves(lambda: f(*starts))
-        if leaves is not None:
-            captured = [leaf for leaf in leaves if not any(leaf is start for start in starts)]
-            outputs = [value.detach() for value in outputs]
-            return list(_OneNode.apply(f, outputs, len(inputs), *inputs, *captured))
-    return torch.utils.checkpoint.checkpoint(
-        f, *inputs, use_reentrant=False, preserve_rng_state=False
-    )
+
+    steps: Steps
+    state: Snapshot
+    autocast: tuple[str, torch.dtype, bool]
+    flags: list[bool]
+    sources: list[Tensor]
+    checksum: Tensor
+
+    @contextlib.contextmanager
+    def revisited(self) -> Iterator[None]:
+        autocast = torch.autocast(*self.autocast, cache_enabled=False)
+        with self.state.revisited(), torch.enable_grad(), autocast:
+            yield
 
 
-def _fresh(values: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
-    return [value.detach().requires_grad_(flag) for value, flag in zip(values, needed, strict=True)]
+@dataclass(eq=False)
+class _Segment:
+    """The tensors at the start of a segment, and its pieces."""
+
+    start: list[Tensor]
+    pieces: list[_Piece] = field(default_factory=list)
+    _graphs: dict[_Piece, tuple[list[Tensor], list[Tensor]]] = field(default_factory=dict)
+
+    def leads_to(self, values: Sequence[Tensor]) -> bool:
+        """Whether the last piece gave ``values``. A callback may have written to them."""
+        return not _torch.has_values(values[0]) or _checksum(values).equal(self.pieces[-1].checksum)
+
+    def gradients(self, piece: _Piece, seeds: Sequence[Tensor | None]) -> Iterator[Tensor | None]:
+        """The gradients in the inputs and in the sources of ``piece``."""
+        if piece not in self._graphs:
+            self._repeat(piece)
+        starts, outputs = self._graphs.pop(piece)
+        sources = [*(value for value in starts if value.requires_grad), *piece.sources]
+        with piece.state.revisited():
+            found = iter(_torch.local_gradients(outputs, seeds, sources))
+        yield from (next(found) if value.requires_grad else None for value in starts)
+        yield from found
+
+    def _repeat(self, last: _Piece) -> None:
+        values = self.start
+        for piece in self.pieces[: self.pieces.index(last) + 1]:
+            pairs = zip(values, piece.flags, strict=True)
+            starts = [value.detach().requires_grad_(flag) for value, flag in pairs]
+            with piece.revisited():
+                values = piece.steps([value.view_as(value) for value in starts])
+            _require_same(_checksum(values), piece.checksum, values[0].dtype)
+            self._graphs[piece] = starts, values
 
 
-class _OneNode(torch.autograd.Function):
+def _checksum(values: Sequence[Tensor]) -> Tensor:
+    """For each tensor, the sum of its magnitudes and two sums of its entries."""
+    rows = [value.detach().flatten().double() for value in values]
+    return torch.stack([torch.stack([z.abs().sum(), z.sum(), z[::2].sum()]) for z in rows])
+
+
+def _require_same(found: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
+    tolerance = torch.finfo(dtype).eps ** 0.6 * expected[:, :1]
+    if _torch.has_values(found) and ((found - expected).abs() > tolerance).any():
+        raise RuntimeError(
+            "With recompute=True the backward pass takes the steps again, and they gave other "
+            "values. The model reads something that cannot be put back, such as an iterator, an "
+            "unseeded generator or a very large tensor that has changed. Use recompute=False."
+        )
+
+
+class _Node(torch.autograd.Function):
+    """Stands in autograd's graph for the steps of one piece."""
+
     @staticmethod
-    def forward(ctx: Any, f: Stretch, outputs: list[Tensor], count: int, *values: Tensor) -> Any:
-        ctx.f, ctx.count = f, count
+    def forward(
+        ctx: Any,
+        segment: _Segment,
+        piece: _Piece,
+        outputs: list[Tensor],
+        constant: list[bool],
+        *values: Tensor,
+    ) -> Any:
+        ctx.segment, ctx.piece = segment, piece
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*values)
+        ctx.mark_non_differentiable(*(v for v, flag in zip(outputs, constant, strict=True) if flag))
         return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(seed is None for seed in seeds):
+            return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             raise RuntimeError("recompute=True gives first derivatives only. Use recompute=False.")
-        values, needed, count = ctx.saved_tensors, ctx.needs_input_grad[3:], ctx.count
-        starts = _fresh(values[:count], needed[:count])
-        with torch.enable_grad():
-            pairs = zip(ctx.f(*starts), gradients, strict=True)
-        used = [(value, seed) for value, seed in pairs if seed is not None and value.requires_grad]
-        if not used:
-            return (None,) * len(ctx.needs_input_grad)
-        sources = [v for v, flag in zip([*starts, *values[count:]], needed, strict=True) if flag]
-        outputs, seeds = zip(*used, strict=True)
-        found = iter(torch.autograd.grad(outputs, sources, seeds, allow_unused=True))
-        return None, None, None, *(next(found) if flag else None for flag in needed)
+        return None, None, None, None, *ctx.segment.gradients(ctx.piece, seeds)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +17,7 @@ from torchmv.measure.shards import Shards
 from torchmv.noise.driver import Driver
 from torchmv.solver.engine import Engine
 from torchmv.solver.inputs import non_finite
-from torchmv.solver.recompute import recomputed
+from torchmv.solver.recompute import Recomputation
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +49,25 @@ class Run:
             yield state
 
     def recomputed_states(self, state: State, stop: int) -> Iterator[State]:
-        """`states` in stretches of √steps, each taken again when the backward pass gets there."""
-        length = math.isqrt(stop - 1) + 1
-
+        """`states` in segments of √steps, each taken again when the backward pass gets there."""
+        length, driver = math.isqrt(stop - 1) + 1, self.driver
+        path = getattr(driver, "path", None) if driver.tracks_gradients else None
+        recomputation = Recomputation(self.engine.eager.stepper, self.running_cost, path)
         while state.step < stop:
-            states = self._stretch(state, min(state.step + length, stop))
-            yield from states
-            state = states[-1]
+            if state.step % length == 0:
+                recomputation.end_segment()
+            end = min(self.next_pause(state.step), state.step - state.step % length + length, stop)
+            steps = functools.partial(self._advance_tensors, state.step, end)
+            inputs = [state.x] if state.cost is None else [state.x, state.cost]
+            yield (state := State(end, *recomputation(steps, inputs)))
 
-    def _stretch(self, start: State, stop: int) -> list[State]:
-        first = start.step
-        steps: list[int] = []
-
-        def values(x: Tensor, cost: Tensor | None = None) -> list[Tensor]:
-            states = list(self.states(State(first, x, cost), stop))
-            steps[:] = [state.step for state in states]
-            return [state.x for state in states] + [s.cost for s in states if s.cost is not None]
-
-        inputs = [start.x] if start.cost is None else [start.x, start.cost]
-        found = recomputed(values, inputs, lean=not self.driver.tracks_gradients)
-        costs: list[Tensor | None] = [*found[len(steps) :], *[None] * len(steps)]
-        return [State(*parts) for parts in zip(steps, found, costs, strict=False)]
+    def _advance_tensors(self, start: int, stop: int, values: Sequence[Tensor]) -> list[Tensor]:
+        if self.driver.tracks_gradients:  # An earlier block of noise is part of another graph.
+            self.driver.use(self.driver.normal_pairs)
+        state = self._advance(State(start, *values), stop)
+        if state.cost is None or isinstance(state.cost, Tensor):
+            return [state.x] if state.cost is None else [state.x, state.cost]
+        return [state.x, state.x.new_tensor(state.cost, dtype=torch.float64)]  # a plain number
 
     def _advance(self, state: State, stop: int) -> State:
         if self.running_cost is None:
@@ -108,6 +107,8 @@ class Watch:
         for step in range(self.step + 1, state.step + 1):
             following = state.x if step == state.step else self.engine(x, step - 1, step)
             if count := self._count(following):
+                if self.engine.compiled:  # It gives NaN where an eager step raises an error.
+                    self.engine.eager(x, step - 1, step)
                 whole = x.new_empty(()).expand(*x.shape[:-2], self.shards.total, x.shape[-1])
                 error = DivergenceError(step, self.grid.time(step), count, whole)
                 error.state = x  # the message counts all particles, and the state is this shard

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextvars import copy_context
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -15,21 +14,40 @@ from torchmv.measure import collectives
 from torchmv.measure.shards import Shards
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver.engine import CompileMode, EagerEngine, Engine, choose_engine, worth_compiling
+from torchmv.solver.engine import (
+    CompileMode,
+    EagerEngine,
+    Engine,
+    choose_engine,
+    warn_of_eager_run,
+    worth_compiling,
+)
+
+if TYPE_CHECKING:
+    from torchmv.solver.compiled.engine import CompiledEngine
 
 
 class ShardedEngine:
     """Runs a compiled engine, and carries out the collectives in its programs."""
 
-    compiled = True
-
-    def __init__(self, engine: Engine, shards: Shards) -> None:
-        self.engine, self.shards = engine, shards
+    def __init__(self, engine: CompiledEngine, shards: Shards) -> None:
+        self.engine, self.eager, self.shards = engine, engine.eager, shards
         self._error: BaseException | None = None
 
+    @property
+    def compiled(self) -> bool:
+        return self.engine.compiled
+
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
+        return self._communicating(self.engine, x, start, stop)
+
+    def verify(self, x: Tensor) -> None:
+        """`CompiledEngine.verify`, which all processes must call together."""
+        self._communicating(self.engine.verify, x.contiguous())
+
+    def _communicating(self, f: Callable[..., Any], *args: Any) -> Any:
         try:
-            return _with_transport(self._send, self.engine, x, start, stop)
+            return _with_transport(self._send, f, *args)
         except Exception:
             if self._error is None:
                 raise
@@ -56,21 +74,30 @@ def choose_sharded_engine(
     if mode is not True and mode != "prefer":
         return choose_engine(mode, stepper, driver, x0, pairs)
 
-    engine, failure = None, None
-    try:
+    def on_all(f: Callable[[], Any]) -> tuple[Any, str | None]:
+        """The result of ``f``, and the first failure to compile on any process."""
+        result = failure = None
+        try:
+            result = f()
+        except CompileError as error:
+            failure = f"On rank {processes.rank}: {error}"
+        return result, next(filter(None, processes.exchange(failure)), None)
+
+    def build() -> ShardedEngine:
         if min(shards.counts) == 1:  # its graph, and so its collectives, could differ from others'
             raise CompileError("A shard of one particle cannot be compiled. Use compile=False.")
         # The call that compiles must not wait for a process whose compilation has failed.
         engine = _with_transport(collectives.blank, choose_engine, True, stepper, driver, x0, pairs)
-    except CompileError as error:
-        failure = f"On rank {processes.rank}: {error}"
-    failure = next(filter(None, processes.exchange(failure)), None)
-    if engine is not None and failure is None:
+        engine.required = mode is True
         return ShardedEngine(engine, shards)
+
+    engine, failure = on_all(build)
+    if failure is None and (failure := on_all(lambda: engine.verify(x0))[1]) is None:
+        return engine
     if mode is True:
         raise CompileError(failure)
     if processes.rank == 0:
-        warnings.warn(f"Running eagerly. {failure}", RuntimeWarning, stacklevel=4)
+        warn_of_eager_run(failure)
     driver.use()
     return EagerEngine(stepper, driver)
 

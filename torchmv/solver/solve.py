@@ -95,7 +95,6 @@ def solve(
             callback=callback,
             callback_every=arguments.integer("callback_every", callback_every),
             compile=compile,
-            recompute=recompute,
             checkpoint=file,
             default_noise=seed is DEFAULT_SEED and noise is None and earlier is None,
         )

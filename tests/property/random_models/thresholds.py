@@ -40,7 +40,7 @@ THRESHOLDS = {
     "threads": ("solver.compiled.kernel", "_THREADED", 0),
     "fused loop": ("solver.compiled.kernel", "_SHORT_GRAPH", 10**6),
     "unrolled sums": ("solver.compiled.program", "UNROLLED_SUMS", 2),
-    "thin products": ("solver.compiled.trace", "_THIN", 0),
+    "thin products": ("solver.compiled.decompositions", "_THIN", 0),
     "stored broadcasts": ("solver.compiled.stores", "_BROADCAST", 2),
     "reuse of a trace": ("solver.compiled.reuse", "_MOST_WORK", 0),
     "kept traces": ("solver.compiled.reuse", "_MOST_KEPT", 1),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -49,8 +50,9 @@ class Stepwise:
         """Compile now, so that a failure comes before the run."""
         inputs = self._inputs(x, self._blocks(0), 0)
         self._step(inputs)
-        if (back := self.pullback) is not None:
-            back.program(back.inputs(torch.zeros_like(x), inputs), back.varying)
+        if self.pullback is not None:
+            with torch.no_grad():
+                self.pullback(torch.zeros_like(x), inputs)
 
     def _program(self, kernel: Kernel) -> Program:
         return single_program(kernel)
@@ -61,14 +63,16 @@ class Stepwise:
             if self.pullback is None:
                 x = self._step(inputs)
             else:
-                x = CompiledStep.apply(self._step, self.pullback, *inputs)
+                x = CompiledStep.apply(
+                    self._step, self.pullback, *inputs, *self.pullback.derivative.sources
+                )
         return x
 
     def _inputs(self, x: Tensor, blocks: list[Tensor], row: int) -> list[Tensor]:
-        return [x, *(block.select(0, row) for block in blocks), *self.constants]
+        return [x, *(block.select(0, row) for block in blocks)]
 
-    def _step(self, inputs: list[Tensor]) -> Tensor:
-        return self.program(inputs, self.varying)[0]
+    def _step(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self.program([*inputs, *self.constants], self.varying)[0]
 
     def _blocks(self, step: int) -> list[Tensor]:
         """The fields for the block that holds ``step``."""

@@ -2,117 +2,195 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchmv import _torch
 from torchmv.errors import CompileError
 from torchmv.noise.driver import Driver
-from torchmv.probe import differs, scatter
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import Snapshot
+from torchmv.snapshot import Snapshot, leaving_no_trace
 from torchmv.solver.compiled import program
 from torchmv.solver.compiled.blocks import BlockLoop, Stepwise
 from torchmv.solver.compiled.fused import FusedLoop
-from torchmv.solver.compiled.gradient import pullback
-from torchmv.solver.compiled.kernel import Kernel
+from torchmv.solver.compiled.gradient import Derivative, Pullback
+from torchmv.solver.compiled.kernel import Kernel, single_program
 from torchmv.solver.compiled.reuse import reused
-from torchmv.solver.compiled.trace import TracedStep, trace_step
+from torchmv.solver.compiled.trace import TracedStep, take_step, trace_step
+from torchmv.solver.compiled.verification import verify
+from torchmv.solver.engine import EagerEngine, warn_of_eager_run
 
-# An eager step of more numbers than this may take longer than the whole compiled run.
-_MOST_VERIFIED = 2**14
+
+class _ChangesItself(CompileError):
+    """The step changes the model or a random generator."""
 
 
 class CompiledEngine:
-    """Traces the stepper, and runs it with the fastest kind of program that suits the step."""
+    """Traces the stepper, and runs it with the fastest kind of program that suits the step.
 
-    compiled = True
+    Attributes:
+        required: whether a step that stops compiling in mid-run raises `CompileError`. If not, the
+            engine warns, sets ``compiled`` to False and goes on eagerly.
+    """
 
-    def __init__(self, stepper: Stepper, driver: Driver, x0: Tensor, pairs: float) -> None:
+    def __init__(
+        self, stepper: Stepper, driver: Driver, x0: Tensor, pairs: float, required: bool
+    ) -> None:
         if not stepper.traceable:
             raise CompileError(
                 f"{type(stepper).__name__} cannot be compiled, because its control flow depends on "
                 'the particles. Use compile=False or "auto".'
             )
         self.stepper, self.driver, self._pairs = stepper, driver, pairs
+        self.eager = EagerEngine(stepper, driver)
+        self.compiled, self.required = True, required
+        self._state: Snapshot | None = None
         try:
-            self._prepare(program.dense(x0))
+            self._get_ready(program.dense(x0), 0)
         except BaseException:
             driver.use()
             raise
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
-        x = program.dense(x)
-        if self._snapshot.changed():  # a callback has changed the model
-            self._prepare(x)
-        return self._advance(x, start, stop)
+        while self.compiled and start < stop:
+            x = program.dense(x)
+            try:
+                if not self._is_stale(x) or self._get_ready(x, start):
+                    return self._advance(x, start, stop)
+            except CompileError as error:
+                if self.required:
+                    raise
+                warn_of_eager_run(error)
+                self.compiled = False
+            x, start = self.eager(x, start, start + 1), start + 1
+        return self.eager(x, start, stop)
 
-    def _trace(self, x: Tensor) -> tuple[TracedStep, Kernel]:
+    def _get_ready(self, x: Tensor, start: int) -> bool:
+        """False if step ``start`` fills a cache in the model, and only later steps compile."""
         try:
-            step = trace_step(self.stepper, self.driver, x)
-        except (CompileError, MemoryError):
-            raise
-        except Exception as error:
-            what = "The step cannot be traced, perhaps as it branches on a tensor or leaves PyTorch"
-            raise program.failure(what, error) from error
-        system = self.driver.system
-        fixed = {x.shape[-1], system.shape[-1], system.common} - {0}
-        fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
-        return step, step.kernel(step.graph, fixed)
+            self._prepare(x, start)
+        except _ChangesItself:
+            with leaving_no_trace(self.stepper):
+                self.eager(x, start, start + 1)
+                self._prepare(x, start)
+            self._state = None
+        return self._state is not None
 
-    def _prepare(self, x: Tensor) -> None:
-        """Trace the step, and find or compile its programs."""
-        driver = self.driver
+    def _is_stale(self, x: Tensor) -> bool:
+        """Whether code that ran between the steps, such as a callback, has changed the step."""
+        if self._state is None or self._state.changed():
+            return True
+        return self._sources is None and x.requires_grad and torch.is_grad_enabled()
+
+    def _prepare(self, x: Tensor, start: int) -> None:
+        """Trace the step, find or compile its programs, and check them."""
+        self._state = None
         _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
         tracking = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            step, kernel = reused(self.stepper, driver, x, self._pairs, lambda: self._trace(x))
-        _require_plain(step.constants)
+        with leaving_no_trace(self.stepper, checksums=True) as before:
+            if before.unreadable:
+                raise CompileError(
+                    f"The model takes values from {before.unreadable}, which a compiled run would "
+                    "read only once. Use compile=False."
+                )
+            with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+                step, kernel = self._trace(x, before)
+                _require_plain(step.constants)
+                state = Snapshot(self.stepper, step.constants, generators=False)
+                with program.failing_as("The step cannot be compiled"):
+                    self._advance = self._choose(step, kernel, x, state)
+                    self._advance.compile(x)
+            if self.driver.system.total is None:
+                self.verify(x, start)
+        self._state = state
+
+    def _trace(self, x: Tensor, before: Snapshot) -> tuple[TracedStep, Kernel]:
+        """One trace stands for all steps if it leaves all that the stepper can reach as it was."""
+        stepper, driver = self.stepper, self.driver
+
+        def traced() -> tuple[TracedStep, Kernel]:
+            step = trace_step(stepper, driver, x)
+            fixed = {x.shape[-1], driver.system.shape[-1], driver.system.common} - {0}
+            fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
+            return step, step.kernel(step.graph, fixed)
+
+        what = "The step cannot be traced, perhaps as it branches on a tensor or leaves PyTorch"
+        rehearse = functools.partial(take_step, stepper, driver, fields={})
+        try:
+            with program.failing_as(what):
+                found = reused(
+                    stepper, driver, rehearse, [(x.shape, x.detach())], self._pairs, traced
+                )
+        except CompileError as error:
+            if before.changed():
+                raise _ChangesItself(*error.args) from error.__cause__
+            raise
+        if changed := before.changed():
+            raise _ChangesItself(
+                f"A step changes {changed}, and a compiled run would do so only once. Move that "
+                "change to a callback, or use compile=False."
+            )
+        return found
+
+    def _choose(
+        self, step: TracedStep, kernel: Kernel, x: Tensor, state: Snapshot
+    ) -> FusedLoop | Stepwise:
+        driver = self.driver
         for name in set(step.fields) - {"t", "tile"}:
             driver.require(name)
-        self._advance = self._choose(step, kernel, x)
-        self._advance.compile(x)
-        if driver.system.total is None:
-            self._verify(x)
-        self._snapshot = Snapshot(self.stepper, generators=False)
-
-    def _choose(self, step: TracedStep, kernel: Kernel, x: Tensor) -> FusedLoop | Stepwise:
-        constants = _unaliased(step.constants, x)
-        parts = self.driver, kernel, step.fields, constants
-        noise = [self.driver.tracks_gradients and name not in ("t", "tile") for name in step.fields]
-        wanted = [*noise, *(value.requires_grad for value in constants)]
-        if torch.is_grad_enabled() and (x.requires_grad or any(wanted)):
-            if not step.differentiable:
-                raise CompileError(
-                    "The model has a no_grad block or a custom autograd function, whose gradient "
-                    "a compiled step would not respect. Use compile=False."
-                )
-            return Stepwise(*parts, pullback(step, kernel.fixed, (True, *wanted)))
+        parts = driver, kernel, step.fields, _unaliased(step.constants, x)
+        noise = [
+            driver.tracks_gradients and name not in ("t", "tile", "shuffle") for name in step.fields
+        ]
+        sources = tuple(value for value in step.constants if value.requires_grad)
+        self._sources = None
+        if torch.is_grad_enabled() and (x.requires_grad or sources or any(noise)):
+            self._sources = sources
+            derivative = Derivative(self.stepper, driver, step, (True, *noise), sources)
+            return Stepwise(*parts, self._pullback(derivative, kernel.fixed, x, state))
         if x.device.type != "cpu" or "tile" in step.fields:
             return Stepwise(*parts)
-        return (FusedLoop if FusedLoop.suits(self.driver, kernel, step.fields) else BlockLoop)(
-            *parts
-        )
+        return (FusedLoop if FusedLoop.suits(driver, kernel, step.fields) else BlockLoop)(*parts)
 
-    @torch.no_grad()
-    def _verify(self, x: Tensor) -> None:
-        """Compare a program's first step in this process with the stepper's own."""
-        if self._advance.program.verified or x.numel() > _MOST_VERIFIED:
+    def _pullback(
+        self, derivative: Derivative, fixed: set[int], x: Tensor, state: Snapshot
+    ) -> Pullback:
+        traced = functools.partial(derivative.traced, x, fixed)
+        kernel, constants, given = reused(
+            self.stepper, self.driver, derivative, derivative.examples(x), self._pairs, traced
+        )
+        copies = [program.dense(value.detach().clone()) for value in constants]
+        return Pullback(derivative, single_program(kernel), kernel.varying, copies, given, state)
+
+    def verify(self, x: Tensor, start: int = 0) -> None:
+        """Compare step ``start`` with the stepper's own, once for each program and shape.
+
+        The shards of a system always compare, since they must take the step together.
+        """
+        driver, back = self.driver, getattr(self._advance, "pullback", None)
+        verified = (self._advance if back is None else back).program.verified
+        key = self._advance.program, x.shape
+        if key in verified and driver.system.total is None:
             return
-        x = x + (x.abs() + 1) * 1e-3 * scatter(x)  # away from ties, which rounding would decide
-        increment = self.driver.span(0, self.driver.ratio)
-        expected = self.stepper(self.driver.grid.t0, x, increment)
-        if differs(self._advance(x, 0, 1), expected, torch.finfo(x.dtype).eps ** -0.5):
-            raise CompileError("The compiled step differs from the eager one. Use compile=False.")
-        self._advance.program.verified = True
+
+        def eager(x: Tensor) -> Tensor:
+            noise = driver.span(start * driver.ratio, driver.ratio)
+            return self.stepper(driver.grid.time(start), x, noise)
+
+        with leaving_no_trace(self.stepper):
+            verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
+        verified.add(key)
 
 
 def _require_plain(tensors: Sequence[Tensor]) -> None:
     for value in tensors:
-        wrapped = torch.func.debug_unwrap(value) is not value
-        if wrapped or forward_ad.unpack_dual(value).tangent is not None:
+        if value.layout is not torch.strided:
+            raise CompileError("The model uses a sparse tensor, which cannot be compiled.")
+        if _torch.is_transformed(value) or forward_ad.unpack_dual(value).tangent is not None:
             raise CompileError(
                 "A compiled run cannot be inside a torch.func transform or forward-mode "
                 "differentiation. Use compile=False."
@@ -122,7 +200,7 @@ def _require_plain(tensors: Sequence[Tensor]) -> None:
 def _unaliased(tensors: list[Tensor], x: Tensor) -> list[Tensor]:
     """Contiguous tensors with memory of their own, as a compiled loop demands of its inputs."""
     taken, result = {x.untyped_storage().data_ptr()}, []
-    for value in tensors:
+    for value in map(Tensor.detach, tensors):
         address = value.untyped_storage().data_ptr()
         shared = address in taken or not value.is_contiguous()
         result.append(value.clone(memory_format=torch.contiguous_format) if shared else value)

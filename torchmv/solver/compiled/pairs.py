@@ -10,7 +10,7 @@ they are linear. `loop_over_tiles` builds these sums.
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -20,16 +20,34 @@ from torch.fx import Graph, GraphModule, Node
 from torchmv.errors import CompileError
 from torchmv.measure.kernels import Kernel
 from torchmv.measure.pairwise import Interactions
-from torchmv.solver.compiled.rewrites import aten, value
+from torchmv.solver.compiled.rewrites import aten, code, value
 
 # So many pairs may be stored.
 _UNTILED_PAIRS = 2**20
+_PRIMES = (61, 59, 67, 71, 73, 79, 83, 89, 97, 101, 103, 107, 109, 113, 127)
+_MOST_KNOWN = 32
+_known_sizes: dict[tuple[str, frozenset[int]], set[int]] = {}
 
 
 def tile_height(sizes: Iterable[int]) -> int:
     """The rows in a tile: a prime that divides none of ``sizes``, and so marks its dimension."""
     others = [size for size in sizes if size]
-    return next(n for n in (61, 59, 67, 71, 73, 79, 83, 89) if all(size % n for size in others))
+    return next(n for n in _PRIMES if all(size % n for size in others))
+
+
+def sizes_besides_tiles(graph: Graph, other: Callable[[], Graph]) -> set[int]:
+    """The sizes in ``graph`` that stay in the ``other`` trace, whose tiles have another height."""
+    key = code(graph), frozenset(_sizes(graph))
+    if key not in _known_sizes:
+        if len(_known_sizes) == _MOST_KNOWN:
+            _known_sizes.clear()
+        _known_sizes[key] = _sizes(graph) & _sizes(other())
+    return _known_sizes[key]
+
+
+def _sizes(graph: Graph) -> set[int]:
+    examples = map(value, graph.nodes)
+    return {size for example in examples if example is not None for size in example.shape}
 
 
 class TracedInteractions(Interactions):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.errors import CompileError
+from torchmv.outer_modes import full_precision
 
 # Sums of fewer terms, such as those over coordinates, are unrolled.
 UNROLLED_SUMS = 8
@@ -28,7 +30,7 @@ class Program:
         options = options | _torch.inductor_options(unsafe_marked_cacheable_functions=marked)
         self._compiled = torch.compile(own, fullgraph=True, options=options)
         self._failure: CompileError | None = None
-        self.verified = False
+        self.verified: set[Hashable] = set()
 
     def __call__(self, inputs: Sequence[Tensor], varying: Sequence[Sequence[int]]) -> Any:
         """Run it, compiling first if need be. A failure to compile raises `CompileError`."""
@@ -39,13 +41,25 @@ class Program:
         for tensor, dims in zip(inputs, varying, strict=False):
             _torch.mark_dynamic(tensor, dims)
         try:
-            with torch.no_grad():
+            # A trace holds the casts of autocast already.
+            with torch.no_grad(), full_precision(inputs[0].device):
                 return self._compiled(*inputs)
         except Exception as error:
             if not _torch.is_from_compiler(error):
                 raise
             self._failure = failure("torch.compile failed", error)
             raise self._failure from error
+
+
+@contextlib.contextmanager
+def failing_as(what: str) -> Iterator[None]:
+    """Turn the block's errors into a `CompileError`, on which "auto" and "prefer" run eagerly."""
+    try:
+        yield
+    except (CompileError, MemoryError):
+        raise
+    except Exception as error:
+        raise failure(what, error) from error
 
 
 def failure(what: str, error: Exception) -> CompileError:

@@ -6,6 +6,7 @@ eager step takes about one, and its operations, numbers and captured tensors det
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver.compiled.trace import field_shapes
+from torchmv.solver.compiled.trace import Inputs
 
 T = TypeVar("T")
 
@@ -26,14 +27,24 @@ _MOST_KEPT = 32
 _kept: weakref.WeakKeyDictionary[Stepper, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
-def reused(stepper: Stepper, driver: Driver, x: Tensor, pairs: float, make: Callable[[], T]) -> T:
-    """``make()``, or its result for an earlier run of ``stepper`` with the same operations."""
-    work = x.numel() * (1 + pairs * x.shape[-2])
-    if work > _MOST_WORK or driver.system.total is not None:
+def reused(
+    stepper: Stepper,
+    driver: Driver,
+    f: Callable[..., Any],
+    inputs: Inputs,
+    pairs: float,
+    make: Callable[[], T],
+) -> T:
+    """``make()``, the trace of ``f``, or an earlier one of ``stepper`` with the same operations.
+
+    ``inputs`` describes the arguments of ``f`` as `_torch.trace` does; the first is the particles.
+    """
+    shape = inputs[0][0]
+    if math.prod(shape) * (1 + pairs * shape[-2]) > _MOST_WORK or driver.system.total is not None:
         return make()
     try:
-        key, captured = _operations(stepper, driver, x)
-    except Exception:  # tracing reports what is wrong with the model
+        key, captured = _operations(f, inputs)
+    except Exception:  # Tracing reports what is wrong with the model.
         return make()
     if not all(tensor.is_leaf for tensor in captured):  # it would keep an old graph alive
         return make()
@@ -45,20 +56,14 @@ def reused(stepper: Stepper, driver: Driver, x: Tensor, pairs: float, make: Call
     return kept[key][0]
 
 
-def _operations(stepper: Stepper, driver: Driver, x: Tensor) -> tuple[Hashable, list[Tensor]]:
-    """A description of one step with zero noise, and the tensors that the step captured."""
-    shapes = field_shapes(driver)
-    x, t = x.detach(), x.new_zeros((), dtype=torch.float64)
+def _operations(f: Callable[..., Any], inputs: Inputs) -> tuple[Hashable, list[Tensor]]:
+    """A description of what ``f`` does to zeros, and the tensors that it captured."""
     names: dict[int, tuple[Callable[[], Tensor | None], Hashable]] = {}
     captured: list[Tensor] = []
     operations: list[Hashable] = []
 
     def call(value: Tensor, name: Hashable) -> None:
         names[id(value)] = weakref.ref(value), name  # an id alone may outlive its tensor
-
-    def fetch(name: str) -> Tensor:
-        operations.append(name)
-        return x.new_zeros(shapes[name], dtype=torch.long if name == "shuffle" else None)
 
     def describe(value: Any) -> Hashable:
         if isinstance(value, list | tuple):
@@ -80,7 +85,9 @@ def _operations(stepper: Stepper, driver: Driver, x: Tensor) -> tuple[Hashable, 
             if isinstance(result, Tensor):
                 call(result, (len(operations), index))
 
-    call(x, "x")
-    call(t, "t")
-    _torch.watch_operations(lambda: stepper(t, x, driver.assemble(fetch, 0, driver.ratio)), seen)
-    return (x.shape, x.dtype, x.device, torch.get_num_threads(), tuple(operations)), captured
+    values = [like.new_zeros(shape, requires_grad=like.requires_grad) for shape, like in inputs]
+    for position, value in enumerate(values):
+        call(value, position)
+    _torch.watch_operations(lambda: f(*values), seen)
+    kinds = tuple((value.shape, value.dtype, value.device, value.requires_grad) for value in values)
+    return (kinds, torch.get_num_threads(), tuple(operations)), captured

@@ -98,6 +98,8 @@ def lift_tensors(module: GraphModule) -> list[Tensor]:
     captured: list[Tensor] = []
     for node in [node for node in module.graph.nodes if node.op == "get_attr"]:
         tensor = operator.attrgetter(str(node.target))(module)
+        if any(user.target is aten.lift_fresh_copy.default for user in node.users):
+            tensor = tensor.clone()  # It may share its memory with a NumPy array.
         node.replace_all_uses_with(add_input(module.graph, f"captured{len(captured)}", tensor))
         module.graph.erase_node(node)
         captured.append(tensor)

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Graph, GraphModule
-from torch.overrides import TorchFunctionMode
+from torch.fx import Graph, GraphModule, Node
 
 from torchmv import _torch
 from torchmv.errors import CompileError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.driver import DrawnIncrement, Driver
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver.compiled import pairs, rewrites
+from torchmv.solver.compiled import lookups, pairs, rewrites
+from torchmv.solver.compiled.decompositions import DECOMPOSITIONS, aten
 from torchmv.solver.compiled.kernel import Kernel
+
+Inputs = Sequence[tuple[Sequence[int], Tensor]]
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,10 @@ class TracedStep(Traced):
     number of a tile of pairs.
 
     Attributes:
-        differentiable: False if the graph's gradient may differ from that of the code.
         height: the rows in a tile of pairs.
     """
 
     fields: list[str]
-    differentiable: bool
     height: int
 
     def kernel(self, graph: Graph, fixed: set[int], before: int = 0) -> Kernel:
@@ -52,42 +52,50 @@ class TracedStep(Traced):
         return Kernel(graph, fixed, before + 1 + len(self.fields), tile, self.height)
 
 
-def _thin_product(a: Tensor, b: Tensor) -> Any:
-    """A matrix product with a side of a few coordinates, as a sum that the compiler can fuse."""
-    if min(*a.shape, *b.shape) > _THIN:
-        return NotImplemented
-    return (a.unsqueeze(-1) * b).sum(-2)
+def take_step(
+    stepper: Stepper, driver: Driver, x: Tensor, fields: Mapping[str, Tensor], height: int = 0
+) -> Tensor:
+    """One step on the given time and noise. A field that is left out does not affect the step.
+
+    With a ``height``, pairs are evaluated on one tile of that many rows, as `pairs` describes.
+    """
+    kinds = field_kinds(driver)
+
+    def fetch(name: str) -> Tensor:
+        shape, dtype = kinds[name]
+        return fields[name] if name in fields else torch.zeros(shape, dtype=dtype, device=x.device)
+
+    increment = driver.assemble(fetch, 0, driver.ratio)
+    if not height:
+        return stepper(fetch("t"), x, increment)
+    interactions = pairs.TracedInteractions(fetch("tile"), height, x.shape[-2])
+    increment = _TracedIncrement(**vars(increment), interactions=interactions)
+    with lookups.ScalarIndices():
+        return stepper(fetch("t"), x, increment).contiguous()
 
 
-def _thin_affine(bias: Tensor, a: Tensor, b: Tensor, **factors: Any) -> Any:
-    product = NotImplemented if factors else _thin_product(a, b)
-    return product if product is NotImplemented else bias + product
-
-
-_THIN = 4
-_DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
-    torch.ops.aten.mm.default: _thin_product,
-    torch.ops.aten.addmm.default: _thin_affine,
-}
-
-
-def trace(f: Callable[..., Any], inputs: Sequence[tuple[Sequence[int], Tensor]]) -> Traced:
+def trace(f: Callable[..., Any], inputs: Inputs, checks: lookups.Checks) -> Traced:
     """Trace ``f`` on inputs as `_torch.trace` describes them."""
-    module = _torch.trace(f, inputs, _DECOMPOSITIONS)
+    with _torch.unoptimised_scripts():
+        module = _torch.trace(f, inputs, DECOMPOSITIONS | checks.decompositions())
+    for node in module.graph.nodes:
+        if _draws(node):
+            raise CompileError(f"The model draws random numbers of its own ({node.target}).")
+        if node.target is aten.native_batch_norm.default and node.args[5] and node.args[3]:
+            raise CompileError("The model updates running statistics. Call model.eval().")
     if any(_torch.mutates(node.target) for node in module.graph.nodes):
         module = _without_mutation(module, inputs)
     graph = module.graph
     rewrites.simplify(graph)
-    for node in graph.nodes:
-        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
-            raise CompileError(f"The model draws random numbers of its own ({node.target}).")
     captured = rewrites.lift_tensors(module)
     return Traced(graph, [*captured, rewrites.lift_numbers(graph, inputs[0][1].device)])
 
 
-def _without_mutation(
-    module: GraphModule, inputs: Sequence[tuple[Sequence[int], Tensor]]
-) -> GraphModule:
+def _draws(node: Node) -> bool:
+    return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+
+
+def _without_mutation(module: GraphModule, inputs: Inputs) -> GraphModule:
     captured = rewrites.lift_tensors(module)
     module.recompile()
     functional = torch.func.functionalize(module)
@@ -99,41 +107,46 @@ def _without_mutation(
 
 
 def trace_step(stepper: Stepper, driver: Driver, x: Tensor) -> TracedStep:
-    """Trace the stepper with every field of the noise as an input, and keep those that it reads."""
-    like = x.new_empty(0, requires_grad=torch.is_grad_enabled())
-    kinds = {"t": like.detach().double(), "shuffle": like.detach().long()}
-    kinds["tile"] = kinds["shuffle"]
-    shapes = {"t": (), "tile": (), **field_shapes(driver)}
-    known = [x.shape, *shapes.values(), *(weight.shape for weight in stepper.parameters())]
-    height = pairs.tile_height([driver.system.particles, *(n for shape in known for n in shape)])
-    watch = _HiddenFromAutograd()
+    """Trace the stepper, with a height of tiles that no other size in the step is a multiple of."""
+    known = [x.shape, *(shape for shape, _ in field_kinds(driver).values())]
+    sizes = {driver.system.particles, *(size for shape in known for size in shape)}
+    step = _trace_step(stepper, driver, x, pairs.tile_height(sizes))
+    if "tile" not in step.fields:
+        return step
+
+    def other_trace() -> Graph:
+        return _trace_step(stepper, driver, x, pairs.tile_height({*sizes, step.height})).graph
+
+    height = pairs.tile_height(sizes | pairs.sizes_besides_tiles(step.graph, other_trace))
+    return step if height == step.height else _trace_step(stepper, driver, x, height)
+
+
+def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> TracedStep:
+    """Trace with every field of the noise as an input, and keep those that the step reads."""
+    kinds, checks = field_kinds(driver), lookups.Checks(height)
 
     def step(x: Tensor, *values: Tensor) -> tuple[Tensor]:
-        fields = dict(zip(shapes, values, strict=True))
-        drawn = driver.assemble(fields.__getitem__, 0, driver.ratio)
-        increment = _TracedIncrement(
-            **vars(drawn),
-            interactions=pairs.TracedInteractions(fields["tile"], height, x.shape[-2]),
-        )
-        with watch:
-            return (stepper(fields["t"], x, increment).contiguous(),)
+        fields = dict(zip(kinds, values, strict=True))
+        return (checks.poison(take_step(stepper, driver, x, fields, height)),)
 
-    inputs = [(shape, kinds.get(name, like.detach())) for name, shape in shapes.items()]
-    traced = trace(step, [(x.shape, like), *inputs])
+    inputs = [(shape, x.new_empty(0, dtype=dtype)) for shape, dtype in kinds.values()]
+    traced = trace(step, [(x.shape, x.detach()), *inputs], checks)
     fields = []
-    for name, node in zip(shapes, rewrites.inputs(traced.graph)[1:], strict=False):
+    for name, node in zip(kinds, rewrites.inputs(traced.graph)[1:], strict=False):
         if node.users:
             fields.append(name)
         else:
             traced.graph.erase_node(node)
-    return TracedStep(traced.graph, traced.constants, fields, not watch.seen, height)
+    return TracedStep(traced.graph, traced.constants, fields, height)
 
 
-def field_shapes(driver: Driver) -> dict[str, tuple[int, ...]]:
-    """The shape for one step of each field that the driver can draw."""
+def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    """The shape and the dtype of each field of a step."""
     shape, m0 = driver.system.shape, driver.system.common
     *replicas, particles, m = shape
     shapes = {
+        "t": (),
+        "tile": (),
         "dW": shape,
         "common_dW": (*replicas, m0),
         "own": (*shape, m),
@@ -141,10 +154,13 @@ def field_shapes(driver: Driver) -> dict[str, tuple[int, ...]]:
         "common": (*replicas, 1, m0, m0),
         "shuffle": shape[:-1],
     }
-    if not driver.matrix_free:
-        return {**shapes, "dense": (*replicas, particles * m + m0, particles * m + m0)}
-    terms = driver.legendre_terms(driver.ratio)  # type: ignore[attr-defined]
-    return {**shapes, "legendre": (terms, *shape), "common_legendre": (terms, *replicas, 1, m0)}
+    if driver.matrix_free:
+        terms = driver.legendre_terms(driver.ratio)  # type: ignore[attr-defined]
+        shapes |= {"legendre": (terms, *shape), "common_legendre": (terms, *replicas, 1, m0)}
+    else:
+        shapes["dense"] = (*replicas, particles * m + m0, particles * m + m0)
+    dtypes = {"t": torch.float64, "tile": torch.long, "shuffle": torch.long}
+    return {name: (shape, dtypes.get(name, driver.system.dtype)) for name, shape in shapes.items()}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -155,16 +171,3 @@ class _TracedIncrement(DrawnIncrement):
         mu = super().measure(atoms)
         mu._interactions = self.interactions
         return mu
-
-
-class _HiddenFromAutograd(TorchFunctionMode):
-    """Notices `no_grad` blocks and custom autograd functions, of which a graph keeps no sign."""
-
-    seen = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not torch.is_grad_enabled():
-            groups = [arg if isinstance(arg, list | tuple) else [arg] for arg in args]
-            tensors = [value for group in groups for value in group if isinstance(value, Tensor)]
-            self.seen |= any(torch.func.debug_unwrap(value).requires_grad for value in tensors)
-        return func(*args, **(kwargs or {}))

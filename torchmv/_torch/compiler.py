@@ -1,15 +1,13 @@
-"""Every use of a private PyTorch API, each with a fallback.
+"""Tracing and Inductor.
 
-Where tracing or compiling fails here, callers raise `CompileError`, and "auto" runs eagerly.
+Where they fail, callers raise `CompileError`, and "auto" runs eagerly.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import re
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -17,122 +15,6 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from torch.fx import GraphModule
-
-try:
-    from torch._subclasses.fake_tensor import is_fake as _is_fake
-except ImportError:
-
-    def _is_fake(x: object) -> bool:  # type: ignore[misc]
-        return type(x).__name__ == "FakeTensor"
-
-
-def has_values(x: Tensor) -> bool:
-    """False for meta and fake tensors, which have a shape and a device but no numbers."""
-    return not (x.is_meta or _is_fake(x))
-
-
-def is_transformed(x: Tensor) -> bool:
-    """Whether ``x`` belongs to a running `torch.func` transform."""
-    return torch.func.debug_unwrap(x) is not x
-
-
-def unwrapped(x: Tensor) -> Tensor:
-    """The values under all `torch.func` transforms. Each `vmap` adds a dimension to them."""
-    return torch.func.debug_unwrap(x)
-
-
-def any_set(flags: Tensor) -> bool:
-    """Whether any of ``flags`` is true. Under `vmap`, that is in any of its systems."""
-    if not is_transformed(flags):
-        return bool(flags.any())
-    with plain_tensors():
-        return bool(unwrapped(flags).any())
-
-
-def needs_gradient(x: object) -> bool:
-    """Whether ``x`` is a tensor that a backward pass may reach, also from outside a transform."""
-    while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
-        x = torch.func.debug_unwrap(x, recurse=False)
-    return isinstance(x, Tensor) and x.requires_grad
-
-
-def in_forward_mode() -> bool:
-    """Whether the innermost running transform is `torch.func.jvp`; False if that is unknown."""
-    try:
-        innermost = torch._C._functorch.peek_interpreter_stack()
-        return innermost is not None and innermost.key() == torch._C._functorch.TransformType.Jvp
-    except AttributeError:
-        return False
-
-
-@contextlib.contextmanager
-def nested_autograd() -> Iterator[None]:
-    """Allow ``requires_grad_`` inside a transform, for a force that `autograd.grad` computes."""
-    functorch = torch._C._functorch
-    allow = getattr(functorch, "set_inplace_requires_grad_allowed", lambda allowed: None)
-    before = getattr(functorch, "get_inplace_requires_grad_allowed", bool)()
-    allow(True)
-    try:
-        yield
-    finally:
-        allow(before)
-
-
-_scripts: weakref.WeakSet[Any] = weakref.WeakSet()
-
-
-def note_scripts(scripts: Iterable[Any]) -> None:
-    """Make TorchScript modules and functions known to `unoptimised_scripts`."""
-    _scripts.update(scripts)
-
-
-def unoptimised_scripts() -> contextlib.AbstractContextManager[None]:
-    """Run TorchScript one operation at a time, since its optimised plans drop tangents.
-
-    If the plans cannot be discarded, the check of the diffusion's derivative refuses the model.
-    """
-    for script in _scripts:
-        with contextlib.suppress(AttributeError, RuntimeError):
-            functions = [script]
-            if isinstance(script, torch.jit.ScriptModule):
-                functions = list(map(script._c._get_method, script._c._method_names()))
-            for function in functions:
-                function._debug_flush_compilation_cache()
-    return torch.jit.optimized_execution(False) if _scripts else contextlib.nullcontext()
-
-
-def is_ordinary(x: Tensor) -> bool:
-    """Whether ``x`` is a dense tensor with memory of its own that can be read and written."""
-    plain = type(x) in (Tensor, torch.nn.Parameter) and not is_transformed(x)
-    return plain and x.layout is torch.strided and not (x.is_meta or x.is_nested or x.is_quantized)
-
-
-def version(x: Tensor) -> int | None:
-    """A count of the writes to ``x``, or None for an inference tensor, which keeps none."""
-    try:
-        return x._version
-    except (AttributeError, RuntimeError):
-        return None
-
-
-@contextlib.contextmanager
-def plain_tensors() -> Iterator[None]:
-    """Hide the block's operations from tracing, fake tensors and `torch.func` transforms."""
-    with contextlib.ExitStack() as stack:
-        for name in ("DisableTorchFunction", "_DisableTorchDispatch", "_DisableFuncTorch"):
-            stack.enter_context(getattr(torch._C, name, contextlib.nullcontext)())
-        yield
-
-
-@contextlib.contextmanager
-def without_autocast_cache() -> Iterator[None]:
-    """Keep autocast from handing the weights that it casts in the block to later code."""
-    cached = torch.is_autocast_cache_enabled()
-    torch.set_autocast_cache_enabled(False)
-    try:
-        yield
-    finally:
-        torch.set_autocast_cache_enabled(cached)
 
 
 def trace(
@@ -289,27 +171,3 @@ def _keep_threads_outermost(marker: Any) -> None:
         return depth
 
     LoopNest.max_parallel_depth = corrected  # type: ignore[method-assign, assignment]
-
-
-def with_leaves(f: Callable[[], list[Tensor]]) -> tuple[list[Tensor], list[Tensor] | None]:
-    """``f()``, and the leaves to which gradients flow from it.
-
-    They are None if a gradient would also pass an older result or a hook, or if that is unknown.
-    """
-    marker = torch.ones((), device="cpu", requires_grad=True).neg().grad_fn
-    outputs = f()
-    pending: list[Any] = [value.grad_fn for value in outputs]
-    seen, leaves = {None}, []
-    try:
-        while pending:
-            if (node := pending.pop()) in seen:
-                continue
-            seen.add(node)
-            if hasattr(node, "variable"):
-                leaves.append(node.variable)
-            elif node._sequence_nr() < marker._sequence_nr():  # type: ignore[union-attr]
-                return outputs, None
-            pending.extend(following for following, _ in node.next_functions)
-        return outputs, None if any(leaf._backward_hooks for leaf in leaves) else leaves
-    except AttributeError:
-        return outputs, None

@@ -1,0 +1,123 @@
+"""Reading autograd's graph, and running it inside a coefficient or a backward pass."""
+
+from __future__ import annotations
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchmv._torch.tensors import is_transformed
+
+
+def in_forward_mode() -> bool:
+    """Whether the innermost running transform is `torch.func.jvp`; False if that is unknown."""
+    try:
+        innermost = torch._C._functorch.peek_interpreter_stack()
+        return innermost is not None and innermost.key() == torch._C._functorch.TransformType.Jvp
+    except AttributeError:
+        return False
+
+
+@contextlib.contextmanager
+def nested_autograd() -> Iterator[None]:
+    """Allow ``requires_grad_`` inside a transform, for a force that `autograd.grad` computes."""
+    functorch = torch._C._functorch
+    allow = getattr(functorch, "set_inplace_requires_grad_allowed", lambda allowed: None)
+    before = getattr(functorch, "get_inplace_requires_grad_allowed", bool)()
+    allow(True)
+    try:
+        yield
+    finally:
+        allow(before)
+
+
+_scripts: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def note_scripts(scripts: Iterable[Any]) -> None:
+    """Make TorchScript modules and functions known to `unoptimised_scripts`."""
+    _scripts.update(scripts)
+
+
+def unoptimised_scripts() -> contextlib.AbstractContextManager[None]:
+    """Run TorchScript one operation at a time, since its optimised plans drop tangents.
+
+    If the plans cannot be discarded, the check of the diffusion's derivative refuses the model.
+    """
+    for script in _scripts:
+        with contextlib.suppress(AttributeError, RuntimeError):
+            functions = [script]
+            if isinstance(script, torch.jit.ScriptModule):
+                functions = list(map(script._c._get_method, script._c._method_names()))
+            for function in functions:
+                function._debug_flush_compilation_cache()
+    return torch.jit.optimized_execution(False) if _scripts else contextlib.nullcontext()
+
+
+def with_sources(
+    f: Callable[[], list[Tensor]], inputs: Sequence[Tensor], known: Sequence[Tensor]
+) -> tuple[list[Tensor], list[weakref.ref[Tensor]] | None]:
+    """``f()``, and the tensors besides its ``inputs`` to which gradients flow from it.
+
+    These are leaves, or older results among the ``known`` tensors. They are None if there is
+    another older result, if a transform is at work, or if the graph cannot be read.
+    """
+    marker = torch.ones((), device="cpu", requires_grad=True).neg().grad_fn
+    older = {(x.grad_fn, x.output_nr): x for x in (*known, *inputs) if x.grad_fn is not None}
+    outputs = f()
+    if any(is_transformed(x) or forward_ad.unpack_dual(x).tangent is not None for x in outputs):
+        return outputs, None
+    pending: list[Any] = [(value.grad_fn, value.output_nr) for value in outputs]
+    seen, sources = {None}, {}
+    try:
+        while pending:
+            node, _ = edge = pending.pop()
+            if (source := older.get(edge, getattr(node, "variable", None))) is not None:
+                sources[id(source)] = weakref.ref(source)
+            elif node not in seen:
+                if node._sequence_nr() < marker._sequence_nr():  # type: ignore[union-attr]
+                    return outputs, None
+                seen.add(node)
+                pending.extend(node.next_functions)
+    except AttributeError:
+        return outputs, None
+    return outputs, [source for key, source in sources.items() if key not in map(id, inputs)]
+
+
+def local_gradients(
+    outputs: Sequence[Tensor | None],
+    seeds: Sequence[Tensor | None],
+    sources: Sequence[Tensor],
+    create_graph: bool = False,
+) -> tuple[Tensor | None, ...]:
+    """`autograd.grad` with the ``sources`` taken as independent, and without a trace in them.
+
+    No gradient passes from one source to another from which it was computed, and their hooks stay
+    silent, since the caller hands these gradients on to the real backward pass.
+    """
+    used: list[Any] = [
+        (output, seed)
+        for output, seed in zip(outputs, seeds, strict=True)
+        if output is not None and seed is not None and output.requires_grad
+    ]
+    if not used or not sources:
+        return (None,) * len(sources)
+    with contextlib.ExitStack() as stack:
+        for source in sources:
+            if source.grad_fn is not None:
+                stack.enter_context(source.grad_fn.register_prehook(lambda g: (None,) * len(g)))
+            if hooks := getattr(source, "_backward_hooks", None):
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            if source.retains_grad:
+                stack.callback(setattr, source, "grad", source.grad)
+        shared = create_graph or any(source.grad_fn is not None for source in sources)
+        results, weights = zip(*used, strict=True)
+        return torch.autograd.grad(
+            results, sources, weights, shared, create_graph, allow_unused=True
+        )

@@ -1,0 +1,83 @@
+"""What kind of tensor something is, and how to reach its values."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+try:
+    from torch._subclasses.fake_tensor import is_fake as _is_fake
+except ImportError:
+
+    def _is_fake(x: object) -> bool:  # type: ignore[misc]
+        return type(x).__name__ == "FakeTensor"
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and a device but no numbers."""
+    return not (x.is_meta or _is_fake(x))
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether ``x`` belongs to a running `torch.func` transform."""
+    return torch.func.debug_unwrap(x) is not x
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """The values under all `torch.func` transforms. Each `vmap` adds a dimension to them."""
+    return torch.func.debug_unwrap(x)
+
+
+def any_set(flags: Tensor) -> bool:
+    """Whether any of ``flags`` is true. Under `vmap`, that is in any of its systems."""
+    if not is_transformed(flags):
+        return bool(flags.any())
+    with plain_tensors():
+        return bool(unwrapped(flags).any())
+
+
+def needs_gradient(x: object) -> bool:
+    """Whether ``x`` is a tensor that a backward pass may reach, also from outside a transform."""
+    while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
+        x = torch.func.debug_unwrap(x, recurse=False)
+    return isinstance(x, Tensor) and x.requires_grad
+
+
+def is_ordinary(x: Tensor) -> bool:
+    """Whether ``x`` is a dense tensor with memory of its own that can be read and written."""
+    plain = type(x) in (Tensor, torch.nn.Parameter) and not is_transformed(x)
+    plain = plain and not getattr(torch._C._functorch, "is_legacy_batchedtensor", lambda _: False)(
+        x
+    )
+    return plain and x.layout is torch.strided and not (x.is_meta or x.is_nested or x.is_quantized)
+
+
+def version(x: Tensor) -> int | None:
+    """A count of the writes to ``x``, or None for an inference tensor, which keeps none."""
+    try:
+        return x._version
+    except (AttributeError, RuntimeError):
+        return None
+
+
+@contextlib.contextmanager
+def plain_tensors() -> Iterator[None]:
+    """Hide the block's operations from tracing, fake tensors and `torch.func` transforms."""
+    with contextlib.ExitStack() as stack:
+        for name in ("DisableTorchFunction", "_DisableTorchDispatch", "_DisableFuncTorch"):
+            stack.enter_context(getattr(torch._C, name, contextlib.nullcontext)())
+        yield
+
+
+@contextlib.contextmanager
+def without_autocast_cache() -> Iterator[None]:
+    """Keep autocast from handing the weights that it casts in the block to later code."""
+    cached = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        yield
+    finally:
+        torch.set_autocast_cache_enabled(cached)

@@ -1,0 +1,71 @@
+"""Operations that tracing writes in another way, because the compiler's own is slow or inexact."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+Decompositions = dict[Any, Callable[..., Any]]
+
+_THIN = 4
+# Float32 sums of more terms than this are accumulated in float64.
+_LONG_SUM = 256
+
+
+def _thin_product(a: Tensor, b: Tensor) -> Any:
+    """A matrix product with a side of a few coordinates, as a sum that the compiler can fuse."""
+    if min(*a.shape, *b.shape) > _THIN or a.dtype.itemsize < 4:
+        return NotImplemented
+    return (a.unsqueeze(-1) * b).sum(-2)
+
+
+def _thin_affine(bias: Tensor, a: Tensor, b: Tensor, **factors: Any) -> Any:
+    product = NotImplemented if factors else _thin_product(a, b)
+    return product if product is NotImplemented else bias + product
+
+
+def _in_float64(op: Any, terms: Callable[..., int], *args: Any, **kwargs: Any) -> Any:
+    """A long float32 reduction on a CPU, which the compiler would add up term by term.
+
+    That rounds in the same direction again and again, where PyTorch's own sums add in pairs.
+    """
+    x = args[0]
+    short = x.dtype != torch.float32 or x.device.type != "cpu" or terms(*args) <= _LONG_SUM
+    if short or kwargs.get("dtype") not in (None, torch.float32):
+        return NotImplemented
+    kwargs.pop("dtype", None)
+    result = op(*(arg.double() if isinstance(arg, Tensor) else arg for arg in args), **kwargs)
+    return result.float() if isinstance(result, Tensor) else tuple(part.float() for part in result)
+
+
+def _along(x: Tensor, dims: Any = None, *_: Any) -> int:
+    """The number of terms in a reduction of ``x`` over ``dims``."""
+    dims = [dims] if isinstance(dims, int) else dims
+    return math.prod(x.shape[dim] for dim in dims) if dims and x.ndim else x.numel()
+
+
+_ALONG_DIMENSIONS = (
+    *(aten.sum.default, aten.sum.dim_IntList, aten.mean.default, aten.mean.dim),
+    *(aten.var.correction, aten.var_mean.correction, aten.std.correction, aten.std_mean.correction),
+    *(aten.logsumexp.default, aten._softmax.default, aten._log_softmax.default),
+)
+# For each reduction, the number of its terms as a function of its arguments.
+_REDUCTIONS: dict[Any, Callable[..., int]] = {
+    aten.dot.default: lambda a, b: len(b),
+    aten.mv.default: lambda a, b: len(b),
+    aten.bmm.default: lambda a, b: a.shape[2] if a.shape[1] == b.shape[2] == 1 else 0,
+    aten.linalg_vector_norm.default: lambda x, order=2, *rest: _along(x, *rest),
+}
+_REDUCTIONS.update(dict.fromkeys(_ALONG_DIMENSIONS, _along))
+
+DECOMPOSITIONS: Decompositions = {
+    aten.mm.default: _thin_product,
+    aten.addmm.default: _thin_affine,
+    **{op: functools.partial(_in_float64, op, terms) for op, terms in _REDUCTIONS.items()},
+}
