@@ -3,17 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from statistics import fmean
+from functools import cached_property
 
 from torch import Tensor
 
+from torchmv.experiments.bias import Bias, Correction, remaining_bias
 from torchmv.reporting.tables import Row, format_table
 
 # Samples that the first levels start with, and those that each further level starts with.
 PILOT = (128, 64, 32)
 FEWEST = 8
+# The least samples of the levels below a new one, from which a slow bias is extrapolated.
+SUPPORT = (24, 64, 128)
+# A bias is clear once it exceeds this many of its own standard errors.
+CLEAR = 2.0
 # The part of the mean-square error that is left to the bias.
 BIAS_SHARE = 0.25
+# A slow bias may take more, because each further level costs fourfold and gains little.
+SLOW_BIAS_SHARE = 0.85
 # Stopping when an estimated error is first low enough favours underestimates, so the aim is lower.
 MARGIN = 0.85
 
@@ -95,27 +102,37 @@ class MultilevelEstimate:
 
     @property
     def bias(self) -> float:
-        """The size of the corrections beyond the last level, if they keep falling geometrically.
+        """The size of the corrections beyond the last level, if they keep falling as they do.
 
-        The last three are each extrapolated, since the errors from N and M can cancel on one.
-        While they grow, they say nothing about the limit, and the bias is infinite.
+        While they grow or hardly fall, they say nothing about the limit, and the bias is infinite.
         """
+        return math.hypot(self._bias.size, self._bias.noise)
+
+    @cached_property
+    def _bias(self) -> Bias:
         if self._growing:
-            return math.inf
-        ratio = 2 ** _weak_order(self.levels)
-        *earlier, last = self.levels[1:][-3:]
-        # The last mean is mostly noise, which would call for one level after another.
-        sizes = [max(abs(last.mean) - last.standard_error, 0.0)]
-        sizes += [abs(level.mean) / ratio ** (last.level - level.level) for level in earlier]
-        return max(sizes) / (ratio - 1)
+            return Bias(math.inf)
+        corrections = [
+            Correction(
+                level.mean,
+                math.sqrt(level.variance),
+                math.sqrt(level.fine_variance),
+                level.samples,
+                self._rounding(level),
+            )
+            for level in self.levels[1:]
+        ]
+        return remaining_bias(corrections)
+
+    def _rounding(self, level: Level) -> float:
+        return self._round_off * level.steps * abs(level.fine_mean)
 
     @property
     def _growing(self) -> bool:
         """Whether the last correction exceeds the one before it, beyond noise and round-off."""
         before, last = self.levels[-2:]
         noise = math.sqrt(before.variance / before.samples + last.variance / last.samples)
-        rounding = self._round_off * last.steps * abs(last.fine_mean)
-        return abs(last.mean) - abs(before.mean) > 4 * noise + rounding
+        return abs(last.mean) - abs(before.mean) > 4 * noise + self._rounding(last)
 
     @property
     def error(self) -> float:
@@ -139,6 +156,12 @@ class MultilevelEstimate:
                 f"The budget ended after {self.cost:.3g} particle-steps, while the corrections "
                 "were still growing, so the estimate may be far off. The steps do not yet resolve "
                 "the dynamics: raise steps and budget, or choose another scheme.",
+            )
+        if self.bias == math.inf:
+            return (
+                f"The budget ended after {self.cost:.3g} particle-steps, while the corrections "
+                "were hardly falling, so the estimate may be far off. Raise particles, steps and "
+                "budget, and check that the functional has a limit as N grows.",
             )
         if not self.converged:
             return (
@@ -176,25 +199,6 @@ def _variances(levels: Sequence[Level]) -> list[float]:
     return variances
 
 
-def _weak_order(levels: Sequence[Level]) -> float:
-    """1, unless the last corrections clearly fall more slowly; at least 1/2.
-
-    It is one standard error above a weighted fit of log2 |mean| against the level.
-    """
-    clear = [each for each in levels[1:][-4:] if abs(each.mean) > 2 * each.standard_error]
-    if len(clear) < 2:
-        return 1.0
-    x, y = [each.level for each in clear], [math.log2(abs(each.mean)) for each in clear]
-    # The floor lets corrections without noise have a finite weight.
-    weights = [
-        (math.log(2) / max(each.standard_error / abs(each.mean), 0.01)) ** 2 for each in clear
-    ]
-    centre = fmean(x, weights)
-    spread = sum(w * (k - centre) ** 2 for w, k in zip(weights, x, strict=True))
-    slope = sum(w * (k - centre) * v for w, k, v in zip(weights, x, y, strict=True)) / spread
-    return min(max(1 / math.sqrt(spread) - slope, 0.5), 1.0)
-
-
 def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
     """How many samples to add to each level, or to a new last one; none at the aim or `budget`.
 
@@ -204,10 +208,12 @@ def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
     levels, remaining = result.levels, budget - result.cost
     if result.error <= MARGIN * result.rmse:
         return []
-    allowed = (1 - BIAS_SHARE) * max(MARGIN * result.rmse, result.error / 4) ** 2
-    if result.standard_error**2 <= allowed or result.bias > result.standard_error:
-        affordable = FEWEST * levels[-1].finer().sample_cost <= remaining
-        return [0] * len(levels) + [FEWEST] * affordable
+    aim = max(MARGIN * result.rmse, result.error / 4)
+    allowed = (1 - BIAS_SHARE) * aim**2
+    if result._bias.slow and result.bias**2 <= SLOW_BIAS_SHARE * aim**2:
+        allowed = min(allowed, aim**2 - result.bias**2)
+    elif result.standard_error**2 <= allowed or result.bias > result.standard_error:
+        return _against_bias(result, remaining)
     # The cost at a given variance is least with samples proportional to sqrt(variance / cost).
     # Aiming a little lower spares rounds that would add a handful of samples.
     pairs = list(zip(_variances(levels), levels, strict=True))
@@ -218,3 +224,21 @@ def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
     ]
     cost = sum(count * level.sample_cost for count, level in zip(extra, levels, strict=True))
     return [int(count * min(remaining / cost, 1.0)) for count in extra]
+
+
+def _against_bias(result: MultilevelEstimate, remaining: float) -> list[int]:
+    """A new level if the bias is clear, and else more samples on the levels that estimate it."""
+    levels, bias = result.levels, result._bias
+
+    def affordable(wanted: Sequence[int], new: int) -> list[int]:
+        """The samples that bring the levels, from the last one down, to the `wanted` numbers."""
+        extra = [0] * len(levels)
+        for level, count in zip(levels[:0:-1], wanted, strict=False):
+            extra[level.level] = max(count - level.samples, 0)
+        cost = sum(count * level.sample_cost for count, level in zip(extra, levels, strict=True))
+        cost += new * levels[-1].finer().sample_cost
+        return extra + [new] * bool(new) if cost <= remaining else []
+
+    if bias.size > CLEAR * bias.noise:
+        return affordable(SUPPORT if bias.slow else (), FEWEST) or affordable((), FEWEST)
+    return affordable([2 * level.samples for level in levels[:-4:-1]], 0)
