@@ -9,6 +9,7 @@ time is that of a second, eager run on one thread that draws its own noise, as a
 import argparse
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from pathlib import Path
 import torch
 
 import torchmv as mv
+from torchmv.errors import AccuracyWarning
 from torchmv.reporting.figures import new_figure, save_figure
 
 PARTICLES = 500
@@ -122,6 +124,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=FIGURE)
     options = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", AccuracyWarning)  # the errors of coarse steps are the subject
     figure, axes = new_figure(1, len(PROBLEMS), panel=(4.2, 4.6), sharey=True, sharex=True)
     for panel, (title, problem) in zip(axes[0], PROBLEMS.items(), strict=True):
         print(f"\n{title}\n{'error at steps':<22}" + "".join(f"{n:>10}" for n in STEPS))

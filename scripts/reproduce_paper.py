@@ -9,6 +9,7 @@ import argparse
 import math
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from pathlib import Path
 import torch
 
 import torchmv as mv
+from torchmv.errors import AccuracyWarning
 from torchmv.experiments.command import error_curve
 from torchmv.experiments.orders import ORDER_RESOLUTION, Study
 from torchmv.models import Example1, Example2, Example3, Example4, Example5
@@ -62,6 +64,7 @@ def in_time(label, model, scheme, claim, particles, replicas, finest) -> Line:
     The paper claims the order of Scheme 2 only from 4096 steps.
     """
     settings = {"particles": particles, "replicas": replicas, "steps": powers(4, finest)}
+    settings["reference"] = "previous"
     if scheme == FULL:  # areas multiply the work of a small system
         settings["compile"] = "prefer"
     fit_from = 4096 if scheme == SCHEME2 else 2 ** (finest - 3)
@@ -141,7 +144,8 @@ def measure(panel: Panel, line: Line, folder: Path, quick: bool) -> Study:
     # Every solve draws its whole path, so all but the last four levels get a coarser one.
     steps = line.settings["steps"]
     fine = run("", {**line.settings, "steps": steps[-4:]})
-    coarse = run("-coarse", {**line.settings, "steps": steps[:-4], "seed": 1})
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        coarse = run("-coarse", {**line.settings, "steps": steps[:-4], "seed": 1})
     return Study("steps", tuple(steps), torch.cat([coarse.samples, fine.samples], -1))
 
 

@@ -264,3 +264,12 @@ def test_torchrun_reports_a_failed_rank_and_resumes_on_other_numbers_of_processe
     for found, expected in zip(curves(folder), curves(whole.folder), strict=False):
         if found[0] != "notes":
             assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_study_from_when_previous_was_the_default_resumes(command):
+    study = "experiment=convergence scheme=tamed_euler particles=8 steps=16 experiment.levels=2"
+    first = command(f"{study} experiment.reference=previous")
+    (first.folder / "result.json").unlink()
+    assert command(f"{study} resume={first.folder}").code == 0
+    assert first.result["status"] == "completed"
+    assert "reference" in command(f"{study} experiment.reference=fine resume={first.folder}").error

@@ -19,6 +19,7 @@ from torchmv.solver.fingerprint import fingerprint
 
 # Keys that say where and how a run is carried out, and not what it computes.
 _FREE = ("resume", "checkpoint", "device", "threads", "figure", "defaults")
+_REFERENCE = "experiment.reference"
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
 
 
@@ -98,7 +99,11 @@ class Earlier:
         """Refuse another configuration. The checkpoint has a check of its own when it is opened."""
         if (path := self.folder / CONFIG).exists():
             stored: Any = OmegaConf.to_container(OmegaConf.load(path))
-            require_same(self.folder, _decisive(stored), _decisive(config))
+            before, now = _decisive(stored), _decisive(config)
+            # "previous" was once the default, and "auto" goes on from the same parts.
+            if (before.get(_REFERENCE), now.get(_REFERENCE)) == ("'previous'", "'auto'"):
+                before[_REFERENCE] = now[_REFERENCE]
+            require_same(self.folder, before, now)
         if self.has_checkpoint and self.completed:
             read_checkpoint(self.folder / CHECKPOINT)
         elif self.has_checkpoint and config["checkpoint"] is None:

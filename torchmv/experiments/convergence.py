@@ -1,7 +1,7 @@
 """Strong error against step size, on one Brownian path."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, Unpack
 
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchmv import memory
 from torchmv.arguments import integer
-from torchmv.coefficients import as_time, diffusion_at
+from torchmv.experiments.area_errors import PerturbedPath, area_errors
 from torchmv.experiments.arguments import halvings, nested_steps, norm_exponent
+from torchmv.experiments.cautions import Cautions, collecting_accuracy_warnings
 from torchmv.experiments.command import publish, study_options
 from torchmv.experiments.ensemble import (
     BATCH_PARTICLES,
@@ -25,10 +26,13 @@ from torchmv.experiments.initial import Initial
 from torchmv.experiments.orders import Study
 from torchmv.experiments.parts import Parts, part
 from torchmv.experiments.run import Outcome, Run
-from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.noise.brownian import BrownianPath
+from torchmv.noise.driver import System
+from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 
-Reference = Literal["previous", "fine"] | Callable[..., Tensor]
+Reference = Literal["auto", "previous", "fine"] | Callable[..., Tensor]
 Over = Literal["final", "sup"]
 
 # Whole trajectories are held for the supremum and for exact solutions: this many numbers a batch.
@@ -43,7 +47,7 @@ def convergence(
     steps: Sequence[int] = (128, 256, 512, 1024, 2048, 4096),
     particles: int | None = None,
     replicas: int | None = None,
-    reference: Reference = "previous",
+    reference: Reference = "auto",
     refinement: int = 8,
     over: Over = "final",
     p: float = 2.0,
@@ -52,6 +56,8 @@ def convergence(
     """(E |Y - Y_reference|^p)^(1/p) for each number of `steps`, and its order in the step size.
 
     `reference` is one of
+    - "auto": "previous", plus the error of Lévy areas that are too inaccurate for order 1. That
+      error cancels between solves on one path, so the other references only report it in `notes`;
     - "previous": the same scheme with half as many steps, which is the paper's measure;
     - "fine": the same scheme with `refinement` times the largest number of steps;
     - a function `exact(t, x0, W)` that returns the solution (F + 1, replicas, N, d) on that fine
@@ -62,7 +68,8 @@ def convergence(
     Every solve draws the whole path, so the cost is about levels * finest grid * N * replicas.
     """
     _check(reference, refinement, over, p)
-    refinement = int(refinement)
+    refinement, with_areas = int(refinement), reference == "auto"
+    reference = "previous" if with_areas else reference
     steps = nested_steps(steps, even=reference == "previous")
     ensemble = Ensemble.of(stepper, initial, t1, options, resample=False)
     particles = ensemble.system_size(particles)
@@ -81,7 +88,6 @@ def convergence(
     groups = list(batches(range(replicas), 1, size))
     draws = (len(steps) + 1) * resolution
     ensemble = ensemble.expecting(draws * len(groups), draws * particles * replicas)
-    levels = _Levels(ensemble, steps, particles, resolution, reference, over, p)
     parts = ensemble.parts(
         "convergence",
         steps=steps,
@@ -92,13 +98,22 @@ def convergence(
         over=over,
         p=p,
     )
-    return Study("steps", steps, torch.cat([levels.errors(group, parts) for group in groups]), p)
+    with collecting_accuracy_warnings() as messages:
+        cautions = Cautions(parts, messages)
+        levels = _Levels(ensemble, steps, particles, resolution, reference, over, p, cautions)
+        samples = torch.cat([levels.errors(group, parts) for group in groups])
+        areas = levels.errors_from_areas(groups, parts)
+    cautions.warn(steps[-1], stacklevel=2)
+    if with_areas and areas is not None:
+        samples = torch.hypot(samples, areas)
+    return Study("steps", steps, samples, p, _from_areas=areas, _includes_areas=with_areas)
 
 
 def _check(reference: Reference, refinement: int, over: Over, p: float) -> None:
-    if not callable(reference) and reference not in ("previous", "fine"):
+    if not callable(reference) and reference not in ("auto", "previous", "fine"):
         raise ValueError(
-            f"reference must be 'previous', 'fine' or a function exact(t, x0, W), got {reference!r}"
+            "reference must be 'auto', 'previous', 'fine' or a function exact(t, x0, W), "
+            f"got {reference!r}"
         )
     if over not in ("final", "sup"):
         raise ValueError(f"over must be 'final' or 'sup', got {over!r}")
@@ -115,6 +130,7 @@ class _Levels:
     reference: Reference
     over: Over
     p: float
+    cautions: Cautions
 
     def errors(self, replicas: range, parts: Parts) -> Tensor:
         """(replicas, levels) errors of one batch."""
@@ -122,7 +138,10 @@ class _Levels:
         # Two neighbouring levels, or a level and the reference, are all that is needed at once.
         @lru_cache(maxsize=2)
         def states(steps: int | None) -> Tensor:
-            return self._exact(replicas) if steps is None else self._states(replicas, steps)
+            if steps is None:
+                return self._exact(replicas)
+            with self.cautions.at(steps):
+                return self._states(replicas, steps, self.ensemble.path(replicas, self.resolution))
 
         def error(steps: int) -> Tensor:
             if self.reference == "previous":
@@ -137,11 +156,42 @@ class _Levels:
         columns = [part(parts, name, error, n) for name, n in zip(names, self.steps, strict=True)]
         return torch.stack(columns, -1)
 
-    def _states(self, replicas: range, steps: int) -> Tensor:
+    def errors_from_areas(self, groups: Sequence[range], parts: Parts) -> Tensor | None:
+        """(replicas, levels) errors that the areas of a run on each level's own grid may add.
+
+        None if those areas are accurate enough for order 1, or if the solution ignores them.
+        """
+        ensemble = self.ensemble
+        x0 = ensemble.start(range(1), self.particles)
+        m, m0 = ensemble.noise_sizes(x0)
+        system = System((self.particles, m), m0, x0.dtype, x0.device)
+        *grids, finest = (Grid(ensemble.t0, ensemble.t1, n) for n in (*self.steps, self.resolution))
+        method = ensemble.path(range(1), self.resolution).bind(system, finest).method
+        ensemble = replace(ensemble, levy_area=method)
+        found = area_errors(ensemble.path(range(1), self.resolution), system, grids)
+        if not any(found):
+            return None
+
+        def states(replicas: range, path: BrownianPath) -> Tensor:
+            with leaving_no_trace(ensemble.stepper):
+                return self._states(replicas, path.resolution, path)
+
+        def error(steps: int, replicas: range) -> Tensor:
+            path = ensemble.path(replicas, steps)
+            perturbed = PerturbedPath(**vars(path), errors=found[self.steps.index(steps)])
+            return ensemble.error(states(replicas, path), states(replicas, perturbed), self.p)
+
+        columns = [
+            torch.cat([part(parts, f"areas, {n} steps, {label(g)}", error, n, g) for g in groups])
+            for n in self.steps
+        ]
+        errors = torch.stack(columns, -1)
+        return errors if errors.any() else None
+
+    def _states(self, replicas: range, steps: int, path: BrownianPath) -> Tensor:
         """(times, replicas, N, d) states: at t1, or on the grid but no finer than any level."""
         ensemble = self.ensemble
         x0 = ensemble.start(replicas, self.particles)
-        path = ensemble.path(replicas, self.resolution)
         if self.over == "final":
             return ensemble.solve(x0, path, steps).final[None]
         xs = ensemble.solve(x0, path, steps, save_at=ensemble.times(min(steps, self.steps[-1]))).xs
@@ -152,7 +202,9 @@ class _Levels:
         assert callable(self.reference)
         x0 = self.ensemble.start(replicas, self.particles)
         t = self.ensemble.times(self.resolution).to(x0).view(-1, 1, 1, 1)
-        xs = self.reference(t, x0, *self._brownian_motions(replicas, x0))
+        motions = self._brownian_motions(replicas, x0)
+        with leaving_no_trace(self.ensemble.stepper):  # the reference may evaluate the model
+            xs = self.reference(t, x0, *motions)
         expected = (self.resolution + 1, *x0.shape)
         if not isinstance(xs, Tensor) or xs.shape != expected:
             got = tuple(xs.shape) if isinstance(xs, Tensor) else type(xs).__name__
@@ -166,9 +218,9 @@ class _Levels:
         ).clone()
 
     def _brownian_motions(self, replicas: range, x0: Tensor) -> list[Tensor]:
-        ensemble, model = self.ensemble, self.ensemble.stepper.model
+        ensemble = self.ensemble
         path = ensemble.path(replicas, self.resolution)
-        m, m0 = diffusion_at(model, as_time(ensemble.t0, x0), x0, EmpiricalMeasure(x0)).sizes(x0)
+        m, m0 = ensemble.noise_sizes(x0)
         grid: dict[str, Any] = {"t0": ensemble.t0, "t1": ensemble.t1, "steps": self.resolution}
         grid |= {"dtype": x0.dtype, "device": x0.device}
         increments = [path.increments((*x0.shape[:-1], m), **grid)]
@@ -183,7 +235,7 @@ class ConvergenceExperiment:
 
     levels: int = 6
     replicas: int | None = None
-    reference: Reference = "previous"
+    reference: Reference = "auto"
     refinement: int = 8
     over: Over = "final"
     p: float = 2.0
@@ -194,11 +246,12 @@ class ConvergenceExperiment:
         _check(self.reference, self.refinement, self.over, self.p)
 
     def __call__(self, run: Run) -> Outcome:
+        halved = self.reference in ("auto", "previous")
         study = convergence(
             run.stepper,
             run.initial,
             t1=run.t1,
-            steps=halvings("steps", run.steps, self.levels, even=self.reference == "previous"),
+            steps=halvings("steps", run.steps, self.levels, even=halved),
             particles=run.particles,
             replicas=self.replicas,
             reference=self.reference,
@@ -207,7 +260,7 @@ class ConvergenceExperiment:
             p=self.p,
             **study_options(run),
         )
-        against = {"previous": "half the steps", "fine": "a fine grid"}
-        other = "the exact solution" if callable(self.reference) else against[self.reference]
+        grid = "half the steps" if halved else "a fine grid"
+        other = "the exact solution" if callable(self.reference) else grid
         quantity = "largest error" if self.over == "sup" else "error"
         return publish(run, "convergence", study, f"{quantity} against {other}")

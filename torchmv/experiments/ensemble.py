@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer
+from torchmv.coefficients import as_time, diffusion_at
 from torchmv.errors import DivergenceError
 from torchmv.experiments.initial import Initial, InitialLaw, as_law, draw_particles
 from torchmv.experiments.parts import Parts
+from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.checkpoint import Checkpoint, Store
 from torchmv.solver.engine import CompileMode, worth_compiling
 from torchmv.solver.record import Solution
@@ -156,6 +159,12 @@ class Ensemble:
     def path(self, replicas: range, resolution: int) -> BrownianPath:
         path = BrownianPath(self.seed, resolution, self.levy_area, self.levy_tolerance)
         return path.from_replica(replicas.start)
+
+    def noise_sizes(self, x0: Tensor) -> tuple[int, int]:
+        """The numbers m and m0 of a particle's own and of the common Brownian motions."""
+        model, t = self.stepper.model, as_time(self.t0, x0)
+        with leaving_no_trace(self.stepper), torch.no_grad():
+            return diffusion_at(model, t, x0, EmpiricalMeasure(x0)).sizes(x0)
 
     def solve(self, x0: Tensor, path: BrownianPath, steps: int, **outputs: Any) -> Solution:
         grid: dict[str, Any] = {"t0": self.t0, "t1": self.t1, "steps": steps}

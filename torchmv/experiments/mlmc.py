@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer, positive
+from torchmv.experiments.cautions import Cautions, collecting_accuracy_warnings
 from torchmv.experiments.command import study_options
 from torchmv.experiments.ensemble import Ensemble, Options, batches, label
 from torchmv.experiments.initial import Initial
@@ -20,6 +21,7 @@ from torchmv.noise.generator import derive_seed
 from torchmv.probe import differs
 from torchmv.reporting.result import Curve
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 
 Functional = Callable[[EmpiricalMeasure], Tensor]
 
@@ -62,20 +64,24 @@ def mlmc(
             f"budget must cover the first samples, {least} particle-steps, got {budget:g}; "
             "raise it, or lower the coarsest level's particles and steps"
         )
-    _evaluate(functional, ensemble.start(range(3), levels[1].particles))
+    with leaving_no_trace(stepper, functional), torch.no_grad():
+        _evaluate(functional, ensemble.start(range(3), levels[1].particles))
     parts = ensemble.parts("mlmc", functional=functional, particles=particles, steps=steps)
 
     taken = 0
-    while any(extra):
-        if len(extra) > len(levels):
-            levels.append(levels[-1].finer())
-        pairs = list(zip(levels, extra, strict=True))
-        taken += sum(2 * level.steps for level, count in pairs if count)
-        work = sum(level.cost for level in levels) + _cost(levels, extra)
-        ensemble = ensemble.expecting(taken, work)
-        levels = [_sample(ensemble, functional, level, count, parts) for level, count in pairs]
-        result = MultilevelEstimate(tuple(levels), rmse, torch.finfo(ensemble.dtype).eps)
-        extra = next_samples(result, budget)
+    with collecting_accuracy_warnings() as messages:
+        cautions = Cautions(parts, messages)
+        while any(extra):
+            if len(extra) > len(levels):
+                levels.append(levels[-1].finer())
+            pairs = list(zip(levels, extra, strict=True))
+            taken += sum(2 * level.steps for level, count in pairs if count)
+            work = sum(level.cost for level in levels) + _cost(levels, extra)
+            ensemble = ensemble.expecting(taken, work)
+            levels = [_sample(ensemble, functional, *pair, parts, cautions) for pair in pairs]
+            result = MultilevelEstimate(tuple(levels), rmse, torch.finfo(ensemble.dtype).eps)
+            extra = next_samples(result, budget)
+    cautions.warn(levels[-1].steps, stacklevel=2)
     for note in result.notes:
         warnings.warn(note, MultilevelWarning, stacklevel=2)
     return result
@@ -122,17 +128,24 @@ def _require_separate_replicas(functional: Functional, x: Tensor, values: Tensor
 
 
 def _sample(
-    ensemble: Ensemble, functional: Functional, level: Level, count: int, parts: Parts
+    ensemble: Ensemble,
+    functional: Functional,
+    level: Level,
+    count: int,
+    parts: Parts,
+    cautions: Cautions,
 ) -> Level:
     """`level` with `count` more samples, which are independent of those of every other level."""
     ensemble = replace(ensemble, seed=derive_seed(ensemble.seed, "level", level.level))
 
     def statistics(replicas: range) -> Tensor:
         x0, path = ensemble.start(replicas, level.particles), ensemble.path(replicas, level.steps)
-        final = ensemble.solve(x0, path, level.steps).final
+        with cautions.at(level.steps):
+            final = ensemble.solve(x0, path, level.steps).final
         fine = correction = _evaluate(functional, final)
         if not replicas.start:
-            _require_separate_replicas(functional, final, fine)
+            with leaving_no_trace(ensemble.stepper, functional):
+                _require_separate_replicas(functional, final, fine)
         if level.level:
             halves = ensemble.solve_halves(x0, path, level.steps // 2).flatten(0, 1)
             correction = fine - _evaluate(functional, halves).view(-1, 2).mean(-1)

@@ -59,6 +59,9 @@ class Study:
     sizes: tuple[int, ...]
     samples: Tensor = field(repr=False)
     p: float = 2.0
+    # The errors that inaccurate Lévy areas may add, and whether `samples` include them.
+    _from_areas: Tensor | None = field(default=None, kw_only=True, repr=False)
+    _includes_areas: bool = field(default=False, kw_only=True, repr=False)
 
     @property
     def replicas(self) -> int:
@@ -90,13 +93,19 @@ class Study:
 
     @property
     def asymptotic(self) -> bool:
-        """Whether three or more errors fall along a line, as far as the replicas can tell."""
-        return len(self.sizes) > 2 and self.order > LEAST_ORDER and not self._bends()
+        """Whether three or more errors fall along a line, as far as the replicas can tell.
+
+        It is also False if inaccurate Lévy areas add an error that falls more slowly.
+        """
+        areas = self._areas
+        if areas is not None and not areas.order > self.order - ORDER_RESOLUTION:
+            return False
+        return self._straight
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the reader of `order` should know, in sentences."""
-        return tuple(note for note in (self._regime_note(), self._sampling_note()) if note)
+        return tuple(filter(None, (self._area_note(), self._regime_note(), self._sampling_note())))
 
     def between(self, smallest: int, largest: int | None = None) -> "Study":
         """The same study on the sizes from `smallest` to `largest`, to fit part of the range."""
@@ -104,7 +113,8 @@ class Study:
         if not kept:
             raise ValueError(f"none of the sizes {self.sizes} is between {smallest} and {largest}")
         sizes = tuple(self.sizes[k] for k in kept)
-        return replace(self, sizes=sizes, samples=self.samples[:, kept])
+        areas = None if self._from_areas is None else self._from_areas[:, kept]
+        return replace(self, sizes=sizes, samples=self.samples[:, kept], _from_areas=areas)
 
     def table(self) -> list[Row]:
         """One row for each size."""
@@ -118,6 +128,16 @@ class Study:
     def __str__(self) -> str:
         fit = f"{describe_order(self)} from {self.replicas} replicas"
         return "\n".join([format_table(self.table()), fit, *self.notes])
+
+    @property
+    def _straight(self) -> bool:
+        return len(self.sizes) > 2 and self.order > LEAST_ORDER and not self._bends()
+
+    @property
+    def _areas(self) -> "Study | None":
+        if self._from_areas is None or not self._from_areas.any():
+            return None
+        return Study(self.variable, self.sizes, self._from_areas, self.p)
 
     @property
     def _scale(self) -> Tensor:
@@ -151,6 +171,23 @@ class Study:
         bend, half = self._fit(lambda powers: self._halves(powers).diff(dim=0)[0])
         return abs(bend) > ORDER_RESOLUTION and not abs(bend) <= half
 
+    def _area_note(self) -> str | None:
+        if (areas := self._areas) is None:
+            return None
+        size, error = self.sizes[-1], areas.errors[-1]
+        order = "" if math.isnan(areas.order) else f", with order {areas.order:.2f}"
+        errors = (
+            "The errors include this."
+            if self._includes_areas
+            else "The errors leave this out, because it cancels between solves on one path; the "
+            "default reference includes it."
+        )
+        return (
+            "The Lévy areas are less accurate than the default tolerance asks. They may add an "
+            f"error of {error:.2g} at {size} steps{order}. {errors} Use a levy_tolerance of at "
+            "most 1; if it is that already, the path draws its areas wrongly."
+        )
+
     def _regime_note(self) -> str | None:
         if min(self.errors) == 0:
             return (
@@ -159,7 +196,7 @@ class Study:
             )
         if len(self.sizes) < 3:
             return f"Three or more numbers of {self.variable} are needed to judge the fit."
-        if self.asymptotic:
+        if self._straight:
             return None
         first, last = self._halves(self._powers.mean(0)).tolist()
         if max(first, last) <= LEAST_ORDER or not self._bends():

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmv.arguments import integer
 from torchmv.experiments.arguments import norm_exponent
+from torchmv.experiments.cautions import Cautions, collecting_accuracy_warnings
 from torchmv.experiments.ensemble import Ensemble, batches, label
 from torchmv.experiments.orders import Study
 from torchmv.experiments.parts import part
@@ -41,11 +42,15 @@ def against_size(
 
     def error(size: int, group: range) -> Tensor:
         x0, path = ensemble.start(group, size), ensemble.path(group, steps)
-        x, y = compare(ensemble, x0, path)
+        with cautions.at(size):
+            x, y = compare(ensemble, x0, path)
         return ensemble.error(x[None], y[None], p)
 
-    columns = [
-        torch.cat([part(parts, f"N = {n}, {label(group)}", error, n, group) for group in groups[n]])
-        for n in particles
-    ]
+    with collecting_accuracy_warnings() as messages:
+        cautions = Cautions(parts, messages)
+        columns = [
+            torch.cat([part(parts, f"N = {n}, {label(g)}", error, n, g) for g in groups[n]])
+            for n in particles
+        ]
+    cautions.warn(particles[-1], stacklevel=3)
     return Study("particles", tuple(particles), torch.stack(columns, -1), p)

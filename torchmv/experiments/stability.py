@@ -1,6 +1,7 @@
 """Moments against step size, where a blow-up is a result and not an error."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Unpack
@@ -8,7 +9,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchmv.errors import DivergenceError
+from torchmv.errors import AccuracyWarning, DivergenceError
 from torchmv.experiments.arguments import halvings, nested_steps, norm_exponent
 from torchmv.experiments.command import Settings, fitted_curve, order_metrics, study_options
 from torchmv.experiments.counterparts import with_and_without_taming
@@ -21,6 +22,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.reporting.result import Curve
 from torchmv.reporting.tables import Row, format_table
 from torchmv.schemes.stepper import Stepper
+from torchmv.solver.accuracy.review import coarse_on_purpose
 
 EXPLOSION = 1e4
 
@@ -160,7 +162,9 @@ def stability(
             [part(parts, f"{prefix}, {label(g)}", moments, schemes[name], count, g) for g in groups]
         )
 
-    results = {name: torch.stack([measure(name, n) for n in steps], 1) for name in schemes}
+    # Steps that are too coarse for the model are what this study is about.
+    with coarse_on_purpose(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        results = {name: torch.stack([measure(name, n) for n in steps], 1) for name in schemes}
     return Stability({name: Moments(steps, *each.unbind(-1)) for name, each in results.items()}, p)
 
 
