@@ -184,3 +184,20 @@ def test_a_models_file_sets_defaults_that_the_command_line_replaces(command, pro
 def test_help_lists_the_users_options(command):
     run = command("--help")
     assert run.code == 0 and "decay" in run.out and "milstein1" in run.out
+
+
+def test_an_accuracy_warning_becomes_one_note(command, project):
+    (project / "coarse.py").write_text(
+        "import warnings\n"
+        "from torchmv.errors import AccuracyWarning\n"
+        "from torchmv.experiments.run import Outcome\n"
+        "def experiment(run):\n"
+        "    for _ in range(2):\n"
+        "        warnings.warn('The step is too long.', AccuracyWarning)\n"
+        "    return Outcome({})\n"
+    )
+    (project / "conf/experiment").mkdir()
+    (project / "conf/experiment/coarse.yaml").write_text("_target_: coarse.experiment\n")
+    run = command("experiment=coarse")
+    assert run.result["notes"] == ["The step is too long."]
+    assert "\nnote: The step is too long.\n" in run.out and not run.err

@@ -5,11 +5,14 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
+from omegaconf import DictConfig, OmegaConf
 
-from torchmv.cli.launch import Launch
+from torchmv.cli.labels import with_labels
+from torchmv.cli.launch import Launch, as_written
 from torchmv.cli.settings import Settings
 from torchmv.noise.generator import derive_seed
 
@@ -19,6 +22,19 @@ def thread_share(neighbours: int) -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     cores = min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
     return max(1, min(torch.get_num_threads(), cores // neighbours))
+
+
+@contextmanager
+def configured(
+    config: DictConfig, launch: Launch
+) -> Iterator[tuple[Settings, dict[str, Any], list[str]]]:
+    """Isolate a job, and give its settings, the values that they come from, and notes on these."""
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    # Finding the labels imports the user's modules, which must happen in the job's surroundings.
+    surroundings = {**values, "coordinates": None, "device": str(values.get("device"))}
+    with isolated(Settings.from_config(surroundings), launch):
+        values, notes = with_labels(values, as_written(config), launch)
+        yield Settings.from_config(values), values, notes
 
 
 @contextmanager

@@ -19,19 +19,19 @@ from omegaconf import DictConfig, OmegaConf
 from torchmv.cli import torchrun
 from torchmv.cli.assembly import assemble
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, claim_run, release
-from torchmv.cli.isolation import isolated
+from torchmv.cli.isolation import configured
 from torchmv.cli.launch import GROUPS, Launch, as_written
-from torchmv.cli.mistakes import ConfigError, Stop, describe
+from torchmv.cli.mistakes import ConfigError, Stop, describe, in_command_terms
 from torchmv.cli.resume import Earlier, locked
-from torchmv.cli.settings import Settings
 from torchmv.cli.termination import Terminated
 from torchmv.errors import DivergenceError
+from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.processes import Processes
 from torchmv.reporting.report import Report
 from torchmv.reporting.result import Result, Status, as_json, write_result
 from torchmv.reporting.storage import replacing
-from torchmv.reporting.tables import brief, format_table
+from torchmv.reporting.tables import brief, format_table, one_line
 
 _COLUMNS = ("particles", "steps", "t1", "seed", "dtype")
 _PACKAGES = ("torchmv", "torch", "numpy", "hydra-core")
@@ -103,6 +103,8 @@ class _Job:
         self.config, self.launch, self.processes, self.earlier = config, launch, processes, earlier
         self.report = Report(launch.folder)
         self.started = False
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.clock = time.perf_counter()
         self.result = Result(
             "running",
@@ -116,9 +118,7 @@ class _Job:
         """The experiment's outcome, or None if an earlier run has completed it."""
         if self.earlier is None:
             self._update()
-        values: Any = OmegaConf.to_container(self.config, resolve=True, throw_on_missing=True)
-        settings = Settings.from_config(values)
-        with isolated(settings, self.launch):
+        with configured(self.config, self.launch) as (settings, values, self.notes):
             experiment, run = assemble(settings, self.launch, self.report)
             if self.processes.group is not None:
                 torchrun.require_shardable(experiment, self.launch)
@@ -138,7 +138,8 @@ class _Job:
             else:
                 start()
             self.processes.exchange(True)  # the others may go ahead
-            outcome = experiment(replace(run, checkpoint=checkpoint, processes=self.processes))
+            with collecting_accuracy_warnings() as self.warnings:
+                outcome = experiment(replace(run, checkpoint=checkpoint, processes=self.processes))
         if not isinstance(outcome, Outcome):
             raise ConfigError(f"experiment must return an Outcome, got {type(outcome).__name__}")
         return outcome
@@ -159,7 +160,9 @@ class _Job:
         self._update()
 
     def complete(self, outcome: Outcome) -> None:
-        metrics, notes = as_json(outcome.metrics), [*outcome.notes, *self.result.notes]
+        warned = (one_line(in_command_terms(message)) for message in self.warnings)
+        notes = list(dict.fromkeys([*warned, *outcome.notes, *self.notes, *self.result.notes]))
+        metrics = as_json(outcome.metrics)
         self._end(status="completed", metrics=metrics, notes=notes, curve=outcome.curve)
 
     def stop(self, status: Status, cause: str) -> None:

@@ -25,6 +25,8 @@ class Launch:
     origin: Path  # where the command started
     choices: Mapping[str, str]  # the option taken from each group
     overridden: tuple[str, ...]  # the keys on the command line
+    typed: tuple[str, ...]  # the command line's overrides, with all the values of a sweep
+    files: tuple[str, ...]  # the names of the primary YAML file and of each chosen option
     sources: tuple[Path, ...]  # the folders searched for YAML files, in order
     job: int | None  # the number in a sweep
     neighbours: int  # the jobs that may share this machine, this one included
@@ -36,8 +38,9 @@ class Launch:
         origin = Path(runtime.cwd)
         overrides = parse_overrides(as_written(hydra.overrides.task))
         sweeping = hydra.mode == RunMode.MULTIRUN
-        neighbours = 1
+        neighbours, typed = 1, as_written(hydra.overrides.task)
         if sweeping:
+            typed = _typed_for_sweep(origin / hydra.sweep.dir)
             jobs = planned_jobs(origin / hydra.sweep.dir)
             neighbours = min(jobs, hydra.sweeper.get("max_batch_size") or jobs)
             neighbours = min(neighbours, _workers(hydra.launcher) or neighbours)
@@ -46,6 +49,8 @@ class Launch:
             origin=origin,
             choices={group: str(runtime.choices.get(group) or "custom") for group in GROUPS},
             overridden=tuple(override.key_or_group for override in overrides),
+            typed=tuple(typed),
+            files=(str(hydra.job.config_name), *(f"{k}/{v}" for k, v in runtime.choices.items())),
             sources=tuple(Path(s.path) for s in runtime.config_sources if s.schema == "file"),
             job=hydra.job.num if sweeping else None,
             neighbours=neighbours,
@@ -61,6 +66,14 @@ def parse_overrides(arguments: Iterable[str]) -> list[Override]:
     # The loader lets `model=glob(example*)` list its options.
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     return parser.parse_overrides(list(arguments))
+
+
+def _typed_for_sweep(folder: Path) -> list[str]:
+    """A job's own overrides have lost their spelling, but Hydra has stored those of the sweep."""
+    try:
+        return as_written(OmegaConf.load(folder / "multirun.yaml"))["hydra"]["overrides"]["task"]
+    except FileNotFoundError:
+        return []
 
 
 def _workers(launcher: Mapping) -> int | None:

@@ -10,6 +10,7 @@ import hydra
 
 from torchmv.cli.job import run_job
 from torchmv.cli.mistakes import Stop, describe
+from torchmv.cli.quoting import with_quoted_names
 from torchmv.cli.resume import aimed_at_folder
 from torchmv.cli.sources import install_sources, packaged_conf
 from torchmv.cli.sweep import started_sweep
@@ -36,7 +37,7 @@ def _run() -> int:
 def _launch() -> None:
     install_sources()
     typed = sys.argv
-    sys.argv = aimed_at_folder(typed, must_exist=not rank())
+    sys.argv = aimed_at_folder(with_quoted_names(typed), must_exist=not rank())
     asked = os.environ.get(_FULL_ERROR)
     # This makes Hydra raise its errors instead of printing them at length.
     os.environ[_FULL_ERROR] = "1"

@@ -21,6 +21,11 @@ _LIBRARIES = (
 # These are raised with a sentence for the user, which the type's name would not improve.
 _SELF_EXPLAINING: tuple[type, ...] = (ValueError, TypeError, OSError, MemoryError, HydraException)
 _SELF_EXPLAINING += (DivergenceError, ProcessLost)
+_KEYS = {
+    "taming=Taming()": "scheme=tamed_euler or milstein1",
+    "AdaptiveMilstein(model)": "scheme=adaptive_milstein",
+    "AdaptiveEuler(model)": "scheme=adaptive_euler",
+}
 
 
 class ConfigError(ValueError):
@@ -53,7 +58,7 @@ def describe(error: BaseException) -> str:
         return one_line(key + str(error).partition("\n")[0])
     if isinstance(error, HydraException):
         return one_line(_hydra_message(error))
-    message = str(error).replace("taming=Taming()", "scheme=tamed_euler or milstein1")
+    message = in_command_terms(str(error))
     if not (message and isinstance(error, _SELF_EXPLAINING)):
         message = f"{type(error).__name__}: {message}".removesuffix(": ")
     own = [
@@ -64,6 +69,13 @@ def describe(error: BaseException) -> str:
     ]
     place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
     return one_line(message + place)
+
+
+def in_command_terms(message: str) -> str:
+    """`message` with the command's keys for the Python arguments that it advises."""
+    for argument, key in _KEYS.items():
+        message = message.replace(argument, key)
+    return message
 
 
 def _hydra_message(error: HydraException) -> str:

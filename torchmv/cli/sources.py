@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchmv.cli.mistakes import ConfigError, describe
+from torchmv.cli.quoting import with_quoted_yaml_names
 from torchmv.files.text import read_text
 
 
@@ -50,21 +51,17 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 def read_yaml(path: Path) -> tuple[DictConfig, str | None]:
     """A file's content and its `# @package`, in any encoding that an editor saves."""
-    try:
-        text = read_text(path)
-    except (ValueError, OSError) as error:
-        raise ConfigError(str(error)) from error
-    content = re.sub(r"[ \t]+$", "", text.content, flags=re.MULTILINE)
+    content, guessed = yaml_text(path)
     try:
         root = yaml.compose(content, Loader=yaml.SafeLoader)
         if root is not None and not isinstance(root, yaml.MappingNode):
             raise ConfigError(f"{path} must hold 'key: value' lines, with a space after the colon")
-        config = OmegaConf.create(content)
+        config = OmegaConf.create(with_quoted_yaml_names(content, root))
     except yaml.YAMLError as error:
         raise ConfigError(_syntax_error(path, content, error)) from error
     except OmegaConfBaseException as error:
         raise ConfigError(f"{path}: {describe(error)}") from error
-    if text.guessed and not str(config).isascii():
+    if guessed and not str(config).isascii():
         raise ConfigError(
             f"{path} is in a legacy code page, so its characters outside ASCII are ambiguous; "
             "save it as UTF-8"
@@ -73,6 +70,15 @@ def read_yaml(path: Path) -> tuple[DictConfig, str | None]:
     # Hydra itself overlooks a header that follows another comment.
     header = re.match(r"(?:[ \t]*(?:#.*|---)?\n)*?[ \t]*#\s*@package[ \t]+(\S+)", content)
     return config, header[1] if header else None
+
+
+def yaml_text(path: Path) -> tuple[str, bool]:
+    """A file's text without trailing blanks, and whether its encoding had to be guessed."""
+    try:
+        text = read_text(path)
+    except (ValueError, OSError) as error:
+        raise ConfigError(str(error)) from error
+    return re.sub(r"[ \t]+$", "", text.content, flags=re.MULTILINE), text.guessed
 
 
 def _syntax_error(path: Path, content: str, error: yaml.YAMLError) -> str:

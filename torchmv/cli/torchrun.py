@@ -5,18 +5,17 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import torch
 import torch.distributed as dist
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchmv.cli.assembly import assemble
 from torchmv.cli.folders import CHECKPOINT, release
-from torchmv.cli.isolation import isolated
+from torchmv.cli.isolation import configured
 from torchmv.cli.launch import Launch
 from torchmv.cli.mistakes import ConfigError
-from torchmv.cli.settings import Settings
+from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Experiment
 from torchmv.measure.processes import Processes, ProcessLost
 from torchmv.reporting.report import Report
@@ -69,17 +68,18 @@ def require_shardable(experiment: Experiment, launch: Launch) -> None:
 def follow(config: DictConfig, launch: Launch, processes: Processes) -> None:
     """The job on a rank other than 0, which writes nothing and leaves the report to rank 0."""
     try:
-        with processes.announcing():
-            values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            settings = Settings.from_config(values)
-            with isolated(settings, launch):
-                experiment, run = assemble(settings, launch, Report(launch.folder))
-                require_shardable(experiment, launch)
-                checkpoint = settings.checkpoint_at(launch.folder / CHECKPOINT)
-                unfinished = processes.exchange(True)[0]  # rank 0 has looked at its folder
-                release(launch.folder)  # Hydra has made one for each process
-                if unfinished:
-                    experiment(replace(run, checkpoint=checkpoint, processes=processes))
+        with (
+            processes.announcing(),
+            configured(config, launch) as (settings, _, _),
+            collecting_accuracy_warnings(),
+        ):
+            experiment, run = assemble(settings, launch, Report(launch.folder))
+            require_shardable(experiment, launch)
+            checkpoint = settings.checkpoint_at(launch.folder / CHECKPOINT)
+            unfinished = processes.exchange(True)[0]  # rank 0 has looked at its folder
+            release(launch.folder)  # Hydra has made one for each process
+            if unfinished:
+                experiment(replace(run, checkpoint=checkpoint, processes=processes))
     except ProcessLost:
         raise
     except Exception:

@@ -34,7 +34,15 @@ def checked(key: str, value: Any, annotation: Any) -> Any:
     except _Mismatch:
         expected = _expectation(annotation) or "a number"
         kind = "the text " if isinstance(value, str) and "number" in expected else ""
-        raise ConfigError(f"{key} must be {expected}, got {kind}{_spelled(value)}") from None
+        message = f"{key} must be {expected}, got {kind}{_spelled(value)}"
+        entries = value if isinstance(value, list) else [value]
+        if "text" in expected and any(type(each) in (int, float, bool) for each in entries):
+            example = "['007']" if isinstance(value, list) else "'007'"
+            message += (
+                "; YAML reads a label such as 007, 1e3 or no as a number or a truth value, so "
+                f'quote it, as in "{key}={example}"'
+            )
+        raise ConfigError(message) from None
 
 
 def checked_arguments(
@@ -50,8 +58,13 @@ def checked_arguments(
     return {name: checked(prefix + name, values[name], annotations[name]) for name in values}
 
 
-def keyword_annotations(target: Callable[..., Any], given: int = 0) -> dict[str, Any] | None:
-    """The type of each keyword argument of `target`, or None if it takes any keyword."""
+def keyword_annotations(
+    target: Callable[..., Any], given: int = 0, *, complete: bool = True
+) -> dict[str, Any] | None:
+    """The type of each keyword argument of `target`.
+
+    It is None if the list must be `complete` and `target` takes any keyword.
+    """
     try:
         try:
             signature = inspect.signature(target, eval_str=True)
@@ -60,7 +73,7 @@ def keyword_annotations(target: Callable[..., Any], given: int = 0) -> dict[str,
     except (ValueError, TypeError):  # a built-in without a signature
         return None
     parameters = list(signature.parameters.values())
-    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+    if complete and any(each.kind is each.VAR_KEYWORD for each in parameters):
         return None
     return {each.name: _annotation(each) for each in parameters[given:]}
 
