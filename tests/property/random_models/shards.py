@@ -1,5 +1,6 @@
 """Two gloo processes on the loopback device, which stay for many models."""
 
+import faulthandler
 import multiprocessing
 import os
 import pickle
@@ -16,7 +17,7 @@ import torchmv as mv
 from random_models.problem import Problem
 from random_models.runs import Outcome, running
 
-_PATIENCE = 900
+_PATIENCE = 120  # seconds, after which the processes count as waiting for each other
 
 
 class Refusal(ValueError):
@@ -68,7 +69,7 @@ class Pair:
             self.pipes.append(ours)
 
     def _answer(self, pipe):
-        assert pipe.poll(_PATIENCE), "A process does not answer."
+        assert pipe.poll(_PATIENCE), "A process does not answer. Its stack is in stderr."
         answer = pickle.loads(pipe.recv_bytes())
         assert isinstance(answer, Outcome | Refusal), answer
         return answer
@@ -85,12 +86,14 @@ def _serve(store, rank, pipe):
     dist.init_process_group("gloo", store.as_uri(), rank=rank, world_size=2)
     while True:
         recipe, engine = pipe.recv()
+        faulthandler.dump_traceback_later(_PATIENCE - 10, file=sys.__stderr__)
         try:
             answer = _solve_shard(recipe, engine, rank)
         except ValueError as error:
             answer = Refusal(str(error))
         except Exception:
             answer = traceback.format_exc()
+        faulthandler.cancel_dump_traceback_later()
         pipe.send_bytes(pickle.dumps(answer))
 
 
