@@ -2,8 +2,8 @@
 
 The reference run keeps all of them as they are. The other runs of a model move some of them, so
 that a small system lands on the other side. `recipes` crosses the rest with real sizes: the rows
-of a compiled tile, the fused loop (one Brownian motion or more, on a finer path or not), float32
-sums of 256 terms, the choice of the areas' method, and random batches that take all particles.
+of a compiled tile, the fused loop (one Brownian motion or more, on a finer path or not), the
+choice of the areas' method, and random batches that take all particles.
 """
 
 import contextlib
