@@ -185,18 +185,20 @@ def _is_quick(r):
     milstein = "Milstein" in r.scheme
     work = r.numbers * (r.columns or 1)
     if _have(r.ingredients, Trait.PAIRS):
-        work *= r.particles
+        work *= r.particles * sum(_have([name], Trait.PAIRS) for name in r.ingredients)
     elif "binned_conditional_expectation" in r.ingredients:
         work *= 64
+    else:
+        work *= 10
     if any(word in name for name in r.ingredients for word in ("wide", "net", "norm", "drop")):
         work *= max(1, r.width / r.d)
     if milstein:
-        work *= 8 * r.d
+        work *= 32 * r.d
     if r.scheme not in COMPILING_SCHEMES:
         work *= 8 * r.d
     dense_areas = milstein and r.levy_area not in ("auto", "legendre")
     return (
-        work <= 2.2e6
+        work <= 1.4e6
         and r.numbers <= 40_000
         and not (dense_areas and r.numbers > 40)
         and not (milstein and len(r.diffusion + r.common_diffusion) > 2)
