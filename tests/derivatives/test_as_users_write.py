@@ -209,3 +209,23 @@ def test_tiles_of_pairs_follow_the_same_rules(equation, randn, monkeypatch, kern
     whole = outcome()
     monkeypatch.setattr("torchmv.measure.pairwise._CPU_TILE", 120)
     assert_close(outcome(), whole, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("scheme", [mv.Milstein, mv.ImplicitEuler])
+def test_a_force_from_autograd_has_the_gradient_of_the_written_one(
+    equation, randn, traced, scheme, compile
+):
+    a, x0 = torch.tensor(0.7, dtype=F64, requires_grad=True), randn(4, 2).requires_grad_()
+
+    def by_autograd(t, x, mu):
+        with torch.enable_grad():
+            y = x if x.requires_grad else x.detach().requires_grad_()
+            return torch.autograd.grad((a * y).sin().sum(), y, create_graph=True)[0] * mu.mean()
+
+    def gradients(f):
+        end = final(equation(f, f), x0, scheme, 3, compile=compile and scheme.traceable)
+        return torch.autograd.grad(end.square().sum(), [a, x0])
+
+    written = gradients(lambda t, x, mu: a * (a * x).cos() * mu.mean())
+    assert_close(gradients(by_autograd), written, rtol=1e-9, atol=1e-10)

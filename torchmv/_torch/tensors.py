@@ -41,9 +41,10 @@ def any_set(flags: Tensor) -> bool:
 
 def needs_gradient(x: object) -> bool:
     """Whether ``x`` is a tensor that a backward pass may reach, also from outside a transform."""
-    while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
-        x = torch.func.debug_unwrap(x, recurse=False)
-    return isinstance(x, Tensor) and x.requires_grad
+    with getattr(torch._C, "DisableTorchFunction", contextlib.nullcontext)():
+        while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
+            x = torch.func.debug_unwrap(x, recurse=False)
+        return isinstance(x, Tensor) and x.requires_grad
 
 
 def is_ordinary(x: Tensor) -> bool:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchmv import _torch
 from torchmv.coefficients import Diffusion, diffusion_at
 from torchmv.derivatives.forward_rules import forward_rules
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -73,8 +74,10 @@ class DiffusionDerivative:
         """Its values for R directions ``(R, ..., N, d)`` of the state, of the atoms or of both."""
 
         def closure(*moved: Tensor) -> tuple[Tensor | None, Tensor | None]:
-            x = self.x if state is None else moved[0]
-            y = self.x if atoms is None else moved[-1]
+            # Inside the transform, `autograd.grad` can only reach a tensor that was made there.
+            fixed = self.x.view_as(self.x) if _torch.needs_gradient(self.x) else self.x
+            x = fixed if state is None else moved[0]
+            y = fixed if atoms is None else moved[-1]
             value = diffusion_at(self.model, self.t, x, self.mu._moved(y))
             return value.own, value.common
 

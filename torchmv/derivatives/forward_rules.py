@@ -22,6 +22,7 @@ from torchmv import _torch
 from torchmv.derivatives import arithmetic, roots
 
 _DETACHING = {Tensor.detach, torch.detach, Tensor.data.__get__}  # type: ignore[attr-defined]
+_REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
 # The fused kernels of attention have no forward derivative.
 _ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
 _ROOTS = roots.ROOTS | roots.NORMS
@@ -61,6 +62,8 @@ class _Rules(TorchFunctionMode):
             result = roots.apply_rule(_ROOTS, func, args, kwargs)
         elif func in _DETACHING:
             result = _detached_with_tangent(*args) if args and _torch.in_forward_mode() else None
+        elif func == _REQUIRES_GRAD and _torch.in_forward_mode():
+            _show_outer_gradient(*args)
         elif func in _ATTENTION:
             with sdpa_kernel(SDPBackend.MATH):
                 return func(*args, **kwargs)
@@ -72,6 +75,12 @@ def _has_only_tangents(operands: tuple[Any, ...]) -> bool:
     return _torch.in_forward_mode() and not any(
         _torch.is_transformed(x) and x.requires_grad for x in operands if isinstance(x, Tensor)
     )
+
+
+def _show_outer_gradient(x: Tensor) -> None:
+    """`jvp` hides that ``x`` takes a gradient, and a coefficient that asks might then detach it."""
+    if _torch.needs_gradient(x) and not x.requires_grad:
+        x.requires_grad_()
 
 
 def _detached_with_tangent(x: Tensor) -> Tensor | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import torch
@@ -15,6 +15,13 @@ from torchmv.measure.shards import Shards, padded
 
 # A compiled program holds no Python objects: its collectives call whatever its engine puts here.
 transport: ContextVar[Callable[[Tensor, str, int], Tensor]] = ContextVar("transport")
+
+
+def with_transport(send: Callable[..., Tensor], f: Callable[..., Any], *args: Any) -> Any:
+    """``f(*args)``, whose compiled programs carry out their collectives with ``send``."""
+    context = copy_context()
+    context.run(transport.set, send)
+    return context.run(f, *args)
 
 
 def add(shards: Shards, partial: Tensor) -> Tensor:

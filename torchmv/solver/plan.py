@@ -58,10 +58,12 @@ class Plan:
         with processes.together():
             driver = self.path.bind(sharding.system_of(shards, x0, probe.sizes), grid)
             record = Record(driver, x0, self.save_at, self.observables, self.observe_at)
-            cost = self.running_cost
-            cost = None if cost is None else full_signature("running_cost", cost)
+            rate = self.running_cost
+            cost = None if rate is None else full_signature("running_cost", rate)
         given = self.observables or {}  # Only a function of (t, x, mu) can capture x.
-        outputs = {f"observable {k!r}": f for k, f in record.functions.items() if f is given[k]}
+        outputs: dict[str, Observable] = {
+            f"observable {name!r}": f for name, f in record.functions.items() if f is given[name]
+        }
         if cost is not None and cost is self.running_cost:
             outputs["running_cost"] = cost
         warn_of_slips_in_outputs(probe, outputs)

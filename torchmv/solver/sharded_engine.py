@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -47,7 +46,7 @@ class ShardedEngine:
 
     def _communicating(self, f: Callable[..., Any], *args: Any) -> Any:
         try:
-            return _with_transport(self._send, f, *args)
+            return collectives.with_transport(self._send, f, *args)
         except Exception:
             if self._error is None:
                 raise
@@ -86,8 +85,7 @@ def choose_sharded_engine(
     def build() -> ShardedEngine:
         if min(shards.counts) == 1:  # its graph, and so its collectives, could differ from others'
             raise CompileError("A shard of one particle cannot be compiled. Use compile=False.")
-        # The call that compiles must not wait for a process whose compilation has failed.
-        engine = _with_transport(collectives.blank, choose_engine, True, stepper, driver, x0, pairs)
+        engine: Any = choose_engine(True, stepper, driver, x0, pairs)
         engine.required = mode is True
         return ShardedEngine(engine, shards)
 
@@ -100,9 +98,3 @@ def choose_sharded_engine(
         warn_of_eager_run(failure)
     driver.use()
     return EagerEngine(stepper, driver)
-
-
-def _with_transport(send: Callable[..., Tensor], f: Callable[..., Any], *args: Any) -> Any:
-    context = copy_context()
-    context.run(collectives.transport.set, send)
-    return context.run(f, *args)

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 
 from torchmv import _torch
 from torchmv.errors import CompileError
+from torchmv.measure import collectives
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot, leaving_no_trace
@@ -103,7 +104,8 @@ class CompiledEngine:
                 state = Snapshot(self.stepper, step.constants, generators=False)
                 with program.failing_as("The step cannot be compiled"):
                     self._advance = self._choose(step, kernel, x, state)
-                    self._advance.compile(x)
+                    # Shards may compile other programs, or fail to, so none waits for another.
+                    collectives.with_transport(collectives.blank, self._advance.compile, x)
             if self.driver.system.total is None:
                 self.verify(x, start)
         self._state = state

@@ -109,7 +109,7 @@ def _classify(
     for node in graph.nodes:
         example, sources = value(node), node.all_input_nodes
         stages[node] = max((stages[source] + (source in sums) for source in sources), default=0)
-        has_rows = example is not None and any(size % height == 0 for size in example.shape)
+        has_rows = example is not None and any(n and n % height == 0 for n in example.shape)
         if varying.intersection(sources):
             if example is not None and example.is_floating_point() and not has_rows:
                 sums.append(node)

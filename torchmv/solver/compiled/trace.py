@@ -92,6 +92,8 @@ def trace(f: Callable[..., Any], inputs: Inputs, checks: lookups.Checks) -> Trac
 
 
 def _draws(node: Node) -> bool:
+    if node.target is aten._scaled_dot_product_flash_attention_for_cpu.default:
+        return False  # It takes no dropout.
     return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
 
 
