@@ -2,7 +2,7 @@
 
 from torchmv import models
 from torchmv.derivatives.lions import lions_derivative
-from torchmv.errors import CompileError, DivergenceError
+from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
 from torchmv.experiments.chaos import chaos
 from torchmv.experiments.convergence import convergence
 from torchmv.experiments.lions_decay import lions_decay
@@ -36,6 +36,7 @@ from torchmv.solver.solve import solve
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "AdaptiveEuler",
     "AdaptiveMilstein",
     "Box",

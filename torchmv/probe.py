@@ -11,20 +11,24 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.coefficients import Diffusion, as_time, diffusion_at, drift_at
+from torchmv.derivatives.roots import values_only
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import Snapshot, leaving_no_trace
 
 Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
 
+# A probe takes one of these numbers of particles, from the first rows.
+SAMPLE_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
+
 
 @contextlib.contextmanager
-def trial(model: object, stepper: object = None) -> Iterator[None]:
+def trial(model: object, stepper: object = None) -> Iterator[Snapshot]:
     """The setting in which a model is tried. Only its ``stepper`` may remember anything."""
-    with leaving_no_trace(model, besides=stepper) as state:
+    with leaving_no_trace(model, besides=stepper) as state, values_only():
         _torch.note_scripts(state.scripts)
-        yield
+        yield state
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Probe:
         """Check the shapes of the coefficients, on a number of particles that is no other size."""
         moments = tuple(as_time(t, x0) for t in times)
         x0, particles = x0.detach(), x0.shape[-2]
-        few, more, *_ = (n for n in (5, 7, 11, 13, 17, 19, 23, 29) if n not in x0.shape)
+        few, more, *_ = (n for n in SAMPLE_SIZES if n not in x0.shape)
 
         def sample(count: int) -> Probe:
             rows = torch.arange(count, device=x0.device) % particles
@@ -166,10 +170,11 @@ class Probe:
         t, x = self.times[len(self.times) // 2], self._shifted(1)
         mu = probe_measure(x)
         try:
-            plain, rolled = f(t, x, mu), f(t, x, probe_measure(x.roll(1, -2)))
+            plain = f(t, x, mu)
+            if not mu.handed_out:  # sums through mu may well have a weight for each atom
+                return
+            rolled = f(t, x, probe_measure(x.roll(1, -2)))
         except Exception:  # outside the model's domain
-            return
-        if not mu.handed_out:  # sums through mu may well have a weight for each atom
             return
         # Sums in another order differ by rounding, which is large beside a sum that cancels.
         eps = torch.finfo(x.dtype).eps

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -46,17 +46,16 @@ def refuse_torchsde_methods(model: McKeanVlasovSDE) -> None:
             )
 
 
-def warn_of_slips(probe: Probe) -> None:
-    """Warn of each slip in the probe's model. The caller undoes the evaluations' traces."""
-    for message in _torchsde_slips(probe.model):
-        _warn(message)
+def slips_of(probe: Probe) -> Iterator[str]:
+    """A message for each slip in the probe's model. The caller undoes the evaluations' traces."""
+    yield from _torchsde_slips(probe.model)
     if not probe.has_values:
         return
-    drift = _check_averages("the drift", probe.drift, probe)
+    drift = yield from _check_averages("the drift", probe.drift, probe)
     if probe.couples:
-        _check_averages("the diffusion", probe.diffusion, probe)
+        yield from _check_averages("the diffusion", probe.diffusion, probe)
     if drift is not None and drift.batches and _is_nonlinear_in_batches(probe):
-        _warn(
+        yield (
             "The drift is not affine in the result of a RandomBatch kernel, as in a ratio, a tanh "
             "or a product of two such results. The batches' errors then do not average out, and "
             "the run converges to another limit as the step shrinks. Use the plain kernel, or a "
@@ -69,11 +68,13 @@ def warn_of_slips_in_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) ->
     if outputs and probe.has_values:
         with leaving_no_trace(*outputs.values()):
             for name, f in outputs.items():
-                _check_averages(name, f, probe)
+                warn_of(_check_averages(name, f, probe))
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+def warn_of(slips: Iterable[str]) -> None:
+    """Give a warning for each of the messages."""
+    for message in slips:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _torchsde_slips(model: McKeanVlasovSDE) -> Iterator[str]:
@@ -161,15 +162,15 @@ def _log_of(f: Evaluation, t: Tensor, x: Tensor, atoms: Tensor) -> _Log | None:
     return mu.log
 
 
-def _check_averages(name: str, f: Evaluation, probe: Probe) -> _Log | None:
-    """Warn if ``f`` pairs x with the atoms row by row in an average. Return the log of ``f``."""
+def _check_averages(name: str, f: Evaluation, probe: Probe) -> Generator[str, None, _Log | None]:
+    """Yield a message if ``f`` pairs x with the atoms row by row in an average. Return its log."""
     log_at = functools.partial(_log_of, f, probe.times[-1])
     with Iterate(probe.x) as followed:
         log = log_at(followed.y, probe.x)
     if log is None or not any(followed.reaches(values) for values, _ in log.averaged):
         return log
     if any(_pairs_rows(log_at, _spread(probe.x, spread)) for spread in _SPREADS):
-        _warn(
+        yield (
             f"In {name}, a function of the atoms (in mu.expect, weighted_expect, "
             "conditional_expect or the right side of a Separable) uses x, or a value computed from "
             "it. That pairs each atom with its own row of x alone, and gives one result for all "

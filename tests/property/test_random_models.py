@@ -2,9 +2,9 @@
 
 Two environment variables choose the long setting:
 
-    TORCHMV_MODELS=0-499 TORCHMV_INDUCTOR_EVERY=20 scripts/test tests/property
+    TORCHMV_MODELS=0-499 TORCHMV_INDUCTOR_EVERY=25 scripts/test tests/property
 
-The first is a list of model numbers and ranges. The second sends every 20th of them through the
+The first is a list of model numbers and ranges. The second sends every 25th of them through the
 real compiler too. All other compiled runs are "traced": see `random_models.compiler`.
 """
 
@@ -59,7 +59,6 @@ def ending(r, engine, outcome, excused=False):
     if engine not in ("traced", "inductor") or outcome.compiled:
         return "agreed"
     excused |= r.has(Trait.MAY_RUN_EAGERLY)
-    excused |= bool(outcome.gradients) and r.has(Trait.GRADIENT_MAY_RUN_EAGERLY)
     assert excused, f"A plain model was not compiled: {outcome.warnings}"
     assert any("eagerly" in text for text in outcome.warnings), "It fell back without a warning."
     return "fell back"

@@ -124,3 +124,11 @@ def test_a_drift_may_differentiate_a_potential(equation, randn, scheme):
 
     x0 = randn(2, 4, 1)
     assert_close(mv.solve(scheme(equation(drift)), x0, t1=1, steps=1).final, x0 - x0**3)
+
+
+def test_a_model_that_changes_between_calls_is_checked_again(equation):
+    model = equation(None, lambda t, x, mu: x.mean(-2, True) if model.mixes else x, mixes=False)
+    stepper = mv.Milstein(model)
+    assert mv.solve(stepper, ONES, t1=1, steps=4).final.isfinite().all()
+    model.mixes = True
+    refuse(stepper, ONES, ValueError, "mixes particles")

@@ -2,6 +2,7 @@
 
 from torchmv._torch.autograd import (
     in_forward_mode,
+    in_transform,
     local_gradients,
     nested_autograd,
     note_scripts,
@@ -35,6 +36,7 @@ __all__ = [
     "any_set",
     "has_values",
     "in_forward_mode",
+    "in_transform",
     "inductor_options",
     "is_from_compiler",
     "is_ordinary",

@@ -14,6 +14,11 @@ from torch.autograd import forward_ad
 from torchmv._torch.tensors import is_transformed
 
 
+def in_transform() -> bool:
+    """Whether a `torch.func` transform is running; True if that is unknown."""
+    return getattr(torch._C._functorch, "peek_interpreter_stack", object)() is not None
+
+
 def in_forward_mode() -> bool:
     """Whether the innermost running transform is `torch.func.jvp`; False if that is unknown."""
     try:

@@ -110,7 +110,11 @@ def watch_operations(f: Callable[[], Any], seen: Callable[[Any, Any, Any], None]
             self, op: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
             result = op(*args, **(kwargs or {}))
-            seen(op, [*args, *(kwargs or {}).items()], tree_leaves(result))
+            seen(
+                op,
+                [*args, *(kwargs or {}).items()],
+                [result] if isinstance(result, Tensor) else tree_leaves(result),
+            )
             return result
 
     with Watch():

@@ -28,10 +28,12 @@ class Findings:
     Attributes:
         cuts: the operations through which it hands values to Python, where autograd loses them.
         ranks: whether it takes an order statistic of the atoms, such as a median.
+        uneven: whether it reads more of the atoms than their mean, so that a few may dominate it.
     """
 
     cuts: tuple[str, ...] = ()
     ranks: bool = False
+    uneven: bool = True
 
 
 def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
@@ -43,9 +45,10 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
     probe.require_stateless_diffusion()
     x = probe.x
     with torch.enable_grad(), Dataflow(x) as flow:
+        mu = _WatchedMeasure(x, flow)
         for t in probe.times:
-            probe.diffusion(t, x, _WatchedMeasure(x, flow))
-    findings = Findings(tuple(sorted(flow.cuts)), flow.ranks)
+            diffusion_at(probe.model, t, x, mu)
+    findings = Findings(tuple(sorted(flow.cuts)), flow.ranks, mu._read)
     for t in probe.times if findings.cuts or flow.foreign else ():
         derivative = DiffusionDerivative(probe.model, t, x, EmpiricalMeasure(x))
         require_whole_derivative(derivative, lions or probe.sizes[1] > 0, findings.cuts)
@@ -56,11 +59,19 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
 
 
 class _WatchedMeasure(EmpiricalMeasure):
-    """Keeps the measure's own ranking out of ``flow``, where it has no effect on a derivative."""
+    """Keeps the measure's own ranking out of ``flow``, where it has no effect on a derivative.
+
+    Taking its mean does not count as reading it.
+    """
 
     def __init__(self, atoms: Tensor, flow: Dataflow) -> None:
         super().__init__(atoms)
         self._flow = flow
+
+    def mean(self) -> Tensor:
+        read, mean = self._read, super().mean()
+        self._read = read
+        return mean
 
     def cdf(self, x: Tensor) -> Tensor:
         ranks, values = self._flow.ranks, super().cdf(x)

@@ -7,7 +7,9 @@ from itself. Under `FiniteRoots` their values stay as they are, and all derivati
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -16,6 +18,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
+
+_values_only: ContextVar[bool] = ContextVar("values only", default=False)
 
 
 def _sqrt(x: Tensor) -> Tensor:
@@ -86,7 +90,17 @@ class FiniteRoots(TorchFunctionMode):
 
 def with_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
     """``f(*args)``, with a finite gradient where it takes the root of zero."""
-    if not torch.is_grad_enabled():
+    if not torch.is_grad_enabled() or _values_only.get():
         return f(*args)
     with FiniteRoots():
         return f(*args)
+
+
+@contextlib.contextmanager
+def values_only() -> Iterator[None]:
+    """Save the time that `with_finite_roots` takes, where no gradient of a loss will follow."""
+    token = _values_only.set(True)
+    try:
+        yield
+    finally:
+        _values_only.reset(token)

@@ -8,7 +8,8 @@ again or to undo a trial evaluation?
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -44,9 +45,20 @@ class Snapshot:
         with _torch.plain_tensors():
             walk = Walk(roots, besides, {} if earlier is None else earlier._contents, checksums)
             self._records = walk.records + (records.global_generators() if generators else [])
+        self._reached = walk.records
         self._contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.unreadable = walk.scripts, walk.unreadable
+
+    def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
+        """This snapshot without the global generators, and with the state of ``tensors``."""
+        other = copy.copy(self)
+        with _torch.plain_tensors():
+            more = [
+                records.TensorContents("input", x) for x in tensors if id(x) not in self._contents
+            ]
+        other._records = self._reached + more
+        return other
 
     def changed(self) -> str | None:
         """The name of something that has changed since, or None."""

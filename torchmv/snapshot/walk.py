@@ -238,7 +238,12 @@ class Walk:
         if not names.isdisjoint(("globals", "eval")):
             names |= {key for key in function.__globals__ if not key.startswith("__")}
         bindings = Bindings("", function.__globals__, names)
-        self.records += [*variables, bindings, Bindings(name, vars(function))]
+        self.records += [
+            *variables,
+            Attribute(name, function, "__code__"),
+            bindings,
+            Bindings(name, vars(function)),
+        ]
         self._pending += [(v.name, v.value) for v in variables]
         self._pending += [(name, function.__defaults__), (name, function.__kwdefaults__)]
         self._pending += [(key, sys.modules[key]) for key in names if key in sys.modules]

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import itertools
+import math
+import weakref
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.noise.grid import Grid
-from torchmv.probe import Probe, trial
+from torchmv.probe import SAMPLE_SIZES, Probe, trial
 from torchmv.schemes.stepper import Stepper
-from torchmv.slips import refuse_torchsde_methods, warn_of_slips
+from torchmv.slips import refuse_torchsde_methods, slips_of, warn_of
+from torchmv.snapshot import Snapshot
 
 # The copies of the state that an eager Milstein step holds at once, with its noise, at the least.
 _WORKING_COPIES = 12
+# Checks are remembered only if that keeps at most so many numbers of a model, and of its particles.
+_MOST_KEPT = 2**14
 
 
 def check_particles(stepper: Stepper, x0: Tensor) -> None:
@@ -79,13 +85,58 @@ def non_finite(x: Tensor) -> int:
         return int(flags.sum())
 
 
+@dataclass(frozen=True)
+class _Passed:
+    """A stepper's last checks, which hold while it and their ``conditions`` stay as they are."""
+
+    conditions: list[object]
+    state: Snapshot
+    probe: Probe
+    slips: list[str]
+
+
+_passed: weakref.WeakKeyDictionary[Stepper, _Passed] = weakref.WeakKeyDictionary()
+
+
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
-    """Try the model on a few particles, at the first, a middle and the last step."""
-    steps = sorted({0, grid.steps // 2, grid.steps - 1})
+    """Try the model on a few particles, at the first, a middle and the last step.
+
+    A loop over seeds pays for that only once.
+    """
+    times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
+    conditions, passed = _conditions(x0, times), _passed.get(stepper)
+    if passed is not None and passed.conditions == conditions and not passed.state.changed():
+        warn_of(passed.slips)
+        return passed.probe
     refuse_torchsde_methods(stepper.model)
-    with trial(stepper.model, stepper):
-        probe = Probe.of(stepper.model, x0, [grid.time(step) for step in steps])
+    with trial(stepper.model, stepper) as before:
+        probe = Probe.of(stepper.model, x0, times)
         probe.require_independent_replicas()
         stepper.check(probe)
-        warn_of_slips(probe)
+        slips = list(slips_of(probe))
+    warn_of(slips)
+    small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
+    if conditions is not None and small and probe.x.shape != x0.shape:
+        state = Snapshot(stepper, generators=False, checksums=False)
+        _passed[stepper] = _Passed(conditions, state, probe, slips)
     return probe
+
+
+def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
+    """All that the checks depend on besides the stepper; None if that is too much to keep."""
+    if not _torch.is_ordinary(x0) or x0.device.type != "cpu":
+        return None
+    rows = x0.detach().narrow(-2, 0, min(x0.shape[-2], max(SAMPLE_SIZES)))
+    if rows.numel() > _MOST_KEPT or _torch.in_transform():
+        return None
+    modes = (
+        torch.is_grad_enabled(),
+        torch.is_inference_mode_enabled(),
+        torch.is_autocast_enabled("cpu"),
+    )
+    return [x0.shape, x0.dtype, rows.numpy().tobytes(), times, modes]
+
+
+def _is_kept(x: Tensor) -> bool:
+    """A computed tensor would keep its graph alive."""
+    return _torch.is_ordinary(x) and x.is_leaf

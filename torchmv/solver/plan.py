@@ -61,10 +61,10 @@ class Plan:
             rate = self.running_cost
             cost = None if rate is None else full_signature("running_cost", rate)
         given = self.observables or {}  # Only a function of (t, x, mu) can capture x.
-        outputs: dict[str, Observable] = {
-            f"observable {name!r}": f for name, f in record.functions.items() if f is given[name]
+        outputs: dict[str, Any] = {
+            f"observable {k!r}": f for k, f in record.functions.items() if f is given[k]
         }
-        if cost is not None and cost is self.running_cost:
+        if cost is not None and cost is rate:
             outputs["running_cost"] = cost
         warn_of_slips_in_outputs(probe, outputs)
         axes = {}

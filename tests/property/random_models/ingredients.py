@@ -24,7 +24,6 @@ class Trait(enum.Flag):
     PAIRS = enum.auto()  # it costs N²
     WRONG_SLOPE = enum.auto()  # its gradient differs from its derivative on purpose
     MAY_RUN_EAGERLY = enum.auto()
-    GRADIENT_MAY_RUN_EAGERLY = enum.auto()
     SHARDS_MAY_REFUSE = enum.auto()
     BY_ROW = enum.auto()  # it holds or draws a value for each row, so a shard is another model
 
@@ -293,7 +292,7 @@ def detached(supply):
     return lambda t, x, mu: (rate * mu.mean()).detach() * x.cos() + rate * x.detach().sin() / 2
 
 
-@ingredient(CUT | Trait.GRADIENT_MAY_RUN_EAGERLY)
+@ingredient(CUT)
 def without_grad(supply):
     rate = supply.parameter()
 
@@ -329,13 +328,13 @@ class Sine(torch.autograd.Function):
         return ctx.factor * tangent * ctx.saved_tensors[0].cos()
 
 
-@ingredient(Trait.GRADIENT_MAY_RUN_EAGERLY)
+@ingredient()
 def custom_function(supply):
     rate = supply.parameter()
     return lambda t, x, mu: Sine.apply(rate * x + mu.mean(), 1.0)
 
 
-@ingredient(CUT | Trait.ONCE_A_STEP | Trait.GRADIENT_MAY_RUN_EAGERLY)
+@ingredient(CUT | Trait.ONCE_A_STEP)
 def reversed_gradient(supply):
     rate = supply.parameter()
     return lambda t, x, mu: Sine.apply(rate * x, -1.0)

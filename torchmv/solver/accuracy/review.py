@@ -10,12 +10,14 @@ from contextvars import ContextVar
 
 from torchmv import _torch
 from torchmv.coefficients import as_time
+from torchmv.derivatives.checks import Findings
+from torchmv.derivatives.roots import values_only
 from torchmv.errors import AccuracyWarning
 from torchmv.measure.shards import Shards
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import Snapshot
+from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.accuracy.areas import AreaCheck
 from torchmv.solver.accuracy.sample import Sample, gathered
 from torchmv.solver.accuracy.taming import TamingCheck
@@ -57,7 +59,8 @@ class Review:
         self.taming = self.areas = self.every = None
         if TamingCheck.applies_to(scheme) and not _studying.get():
             self.taming = TamingCheck(scheme, driver.grid)
-        if getattr(scheme, "lions", False) and isinstance(driver, BrownianDriver):
+        uneven = getattr(scheme, "_findings", Findings()).uneven
+        if getattr(scheme, "lions", False) and uneven and isinstance(driver, BrownianDriver):
             areas = AreaCheck(scheme, driver)
             self.areas = areas if areas.at_risk else None
         if self.taming or self.areas:
@@ -98,7 +101,8 @@ class Review:
         areas = self.areas if self.driver.drawn & {"legendre", "dense"} else None
         if taming is None and areas is None:
             return None
-        with _undoable(self.stepper) as undo:
+        with leaving_no_trace(self.stepper) as before:
+            undo = before.restore
             for state in states:
                 if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Under vmap it has no one value.
                     continue
@@ -107,7 +111,8 @@ class Review:
                     as_time(grid.time(min(state.step, grid.steps - 1)), state.x), state.x
                 )
                 if taming is not None and complaint is None:
-                    complaint = _complaint(taming, whole, undo)
+                    with values_only():
+                        complaint = _complaint(taming, whole, undo)
                 if areas is not None and (effective := _too_few(areas, whole, undo)) is not None:
                     self._fewest = min(effective, self._fewest or effective)
         return complaint
@@ -130,17 +135,6 @@ def _too_few(check: AreaCheck, whole: Sample, undo: Callable[[], None]) -> float
         with contextlib.suppress(Exception):  # A model may have parameters for each particle.
             return check.too_few(sample, undo)
     return None
-
-
-@contextlib.contextmanager
-def _undoable(stepper: Stepper) -> Iterator[Callable[[], None]]:
-    """`leaving_no_trace`, with a function that also undoes the block so far."""
-    before = Snapshot(stepper, checksums=False)
-    try:
-        with _torch.without_autocast_cache():
-            yield before.restore
-    finally:
-        before.restore()
 
 
 def _warn(message: str) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmv import _torch
+from torchmv.derivatives.roots import values_only
 from torchmv.errors import CompileError
 from torchmv.measure import collectives
 from torchmv.noise.driver import Driver
@@ -101,12 +102,13 @@ class CompiledEngine:
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
                 step, kernel = self._trace(x, before)
                 _require_plain(step.constants)
-                state = Snapshot(self.stepper, step.constants, generators=False)
+                state = before.with_tensors(step.constants)
                 with program.failing_as("The step cannot be compiled"):
                     self._advance = self._choose(step, kernel, x, state)
-                    # Shards may compile other programs, or fail to, so none waits for another.
-                    collectives.with_transport(collectives.blank, self._advance.compile, x)
-            if self.driver.system.total is None:
+                    if fresh := (self._advance.program, x.shape) not in self._verified():
+                        # Shards may compile other programs, or fail to, so none waits for another.
+                        collectives.with_transport(collectives.blank, self._advance.compile, x)
+            if fresh and self.driver.system.total is None:
                 self.verify(x, start)
         self._state = state
 
@@ -120,8 +122,11 @@ class CompiledEngine:
             fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
             return step, step.kernel(step.graph, fixed)
 
+        def rehearse(x: Tensor) -> None:
+            with values_only():
+                take_step(stepper, driver, x, {})
+
         what = "The step cannot be traced, perhaps as it branches on a tensor or leaves PyTorch"
-        rehearse = functools.partial(take_step, stepper, driver, fields={})
         try:
             with program.failing_as(what):
                 found = reused(
@@ -168,16 +173,13 @@ class CompiledEngine:
         copies = [program.dense(value.detach().clone()) for value in constants]
         return Pullback(derivative, single_program(kernel), kernel.varying, copies, given, state)
 
-    def verify(self, x: Tensor, start: int = 0) -> None:
-        """Compare step ``start`` with the stepper's own, once for each program and shape.
+    def _verified(self) -> set[Hashable]:
+        """The forward programs and the shapes that have agreed with the stepper."""
+        return (getattr(self._advance, "pullback", None) or self._advance).program.verified
 
-        The shards of a system always compare, since they must take the step together.
-        """
-        driver, back = self.driver, getattr(self._advance, "pullback", None)
-        verified = (self._advance if back is None else back).program.verified
-        key = self._advance.program, x.shape
-        if key in verified and driver.system.total is None:
-            return
+    def verify(self, x: Tensor, start: int = 0) -> None:
+        """Compare step ``start`` with the stepper's own. All shards must do so together."""
+        driver = self.driver
 
         def eager(x: Tensor) -> Tensor:
             noise = driver.span(start * driver.ratio, driver.ratio)
@@ -185,7 +187,7 @@ class CompiledEngine:
 
         with leaving_no_trace(self.stepper):
             verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
-        verified.add(key)
+        self._verified().add((self._advance.program, x.shape))
 
 
 def _require_plain(tensors: Sequence[Tensor]) -> None:
