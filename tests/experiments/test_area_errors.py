@@ -6,8 +6,11 @@ import pytest
 import torch
 
 import torchmv as mv
+from torchmv.experiments.area_errors import PerturbedPath, area_errors
 from torchmv.noise.areas.method import AreaMethod
 from torchmv.noise.brownian import BrownianDriver
+from torchmv.noise.driver import System
+from torchmv.noise.grid import Grid
 
 
 class Integrator(mv.McKeanVlasovSDE):
@@ -126,3 +129,21 @@ def test_the_default_goes_on_from_a_checkpoint_of_the_previous_reference(tmp_pat
     study(Crossed("own"), reference="previous", checkpoint=tmp_path / "study.pt", **options)
     resumed = study(Crossed("own"), checkpoint=tmp_path / "study.pt", **options)
     assert resumed.errors == study(Crossed("own"), **options).errors
+
+
+def test_the_error_of_an_area_counts_the_common_motions_too():
+    """One Legendre term for n Brownian motions leaves a mean-square error of n / 16."""
+    system = System((4, 1), 2, torch.float64, torch.device("cpu"))
+    path = mv.BrownianPath(0, 64, "legendre", tolerance=100.0)
+    assert area_errors(path, system, [Grid(0.0, 1.0, 64)]) == [{"mixed": 3 / 16, "common": 3 / 16}]
+
+
+@pytest.mark.parametrize("resolution", [1, 4])
+def test_the_perturbations_of_fine_steps_add_up_as_independent_errors(resolution):
+    def area(path):
+        ((_, step),) = path.iterate((10_000, 2), t1=1.0, steps=1, dtype=torch.float64)
+        return step.integrals(False).area("own")[:, 0, 1]
+
+    perturbed = PerturbedPath(0, resolution, "legendre", errors={"own": 0.01})
+    error = area(perturbed) - area(mv.BrownianPath(0, resolution, "legendre"))
+    assert error.square().mean().item() == pytest.approx(0.01 / resolution, rel=0.05)

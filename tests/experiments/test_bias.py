@@ -31,6 +31,13 @@ def test_the_bias_is_the_sum_of_the_further_corrections(bias):
     assert remaining_bias(without_noise(bias)).size == pytest.approx(abs(bias(4)), rel=0.1)
 
 
+def test_a_last_correction_that_cancels_does_not_hide_the_one_before():
+    """Falling at order 1 from 0.2, the corrections beyond the last would add up to 0.1."""
+    means = 0.2, 0.1, 0.2, 0.0
+    corrections = [Correction(mean, 0.4 / 2**k, 100.0, 100, 1e-12) for k, mean in enumerate(means)]
+    assert remaining_bias(corrections).size == pytest.approx(0.1, rel=0.1)
+
+
 def test_corrections_that_do_not_fall_have_no_limit():
     assert remaining_bias(without_noise(lambda k: 0.001 * k)).size == math.inf
 

@@ -100,3 +100,9 @@ def test_a_dominant_replica_is_reported_and_widens_the_interval():
     low, high = study.interval
     assert low < 1 < high < math.inf
     assert any("heavy-tailed" in note for note in study.notes)
+
+
+def test_a_part_of_a_study_reports_the_error_of_its_own_areas():
+    errors = 1 / torch.tensor([SIZES, SIZES], dtype=torch.float64)
+    study = Study("steps", SIZES, errors, _from_areas=errors.sqrt())
+    assert "an error of 0.062 at 256 steps" in study.between(64).notes[0]

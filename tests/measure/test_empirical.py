@@ -84,3 +84,12 @@ def test_a_wrong_call_is_explained(call, error, words, randn):
     atoms = randn(2, 5, 3)
     with pytest.raises(error, match=words):
         call(mv.EmpiricalMeasure(atoms), atoms)
+
+
+def test_writing_to_an_interaction_does_not_change_the_next_one(randn):
+    x = randn(5, 2)
+    mu, expected = mv.EmpiricalMeasure(x), sine(x[:, None], x).mean(1)
+    for _ in range(3):
+        found = mu.interact(sine, x)
+        assert_close(found, expected)
+        found *= 2

@@ -180,3 +180,10 @@ def test_conditioning_on_many_coordinates_works_in_float32(randn, d, scale):
 
     x = scale * randn(40, d)
     torch.testing.assert_close(regression(x.float()), regression(x).float())
+
+
+def test_silvermans_rule_follows_the_dimension():
+    x, at = normal(40, 3), normal(4, 3, seed=1)
+    widths = stats.gaussian_kde(x.T, "silverman").factor * x.numpy().std(0)
+    mixture = np.mean([stats.multivariate_normal(y, widths**2).pdf(at) for y in x], 0)
+    np.testing.assert_allclose(mv.EmpiricalMeasure(x).density(at)[:, 0], mixture, rtol=1e-12)

@@ -87,3 +87,16 @@ def test_random_batches_are_refused_where_they_cannot_work(flow, equation, randn
         flow(mv.RandomBatch(lambda x, y: (x - y).sum(-1)), x0)
     with pytest.raises(ValueError, match="size"):
         mv.RandomBatch(lopsided, 1)
+
+
+def test_every_step_of_a_long_run_draws_its_own_batches(equation):
+    """The particles stand still at their numbers, so the drift tells each one's partner."""
+    partners = []
+
+    def drift(t, x, mu):
+        partners.append(mu.interact(mv.RandomBatch(lambda a, b: b), x).flatten()[:8].tolist())
+        return 0.0
+
+    x0 = torch.arange(2**16, dtype=torch.float64).unsqueeze(-1)  # A block holds a few steps.
+    mv.solve(mv.Euler(equation(drift)), x0, t1=1.0, steps=12, compile=False)
+    assert len(set(map(tuple, partners[-12:]))) == 12

@@ -217,6 +217,7 @@ def test_the_truncation_follows_the_step_the_particles_and_the_tolerance():
         return len(step.integrals(True).legendre()[0])
 
     assert terms(4, 1024) == terms(8, 2048) == terms(4, 256, 0.5) == terms(4, 1024, t1=1e-9) == 192
+    assert terms(4, 4096, t1=4.0) == 192  # Beyond a horizon of 1, only the step counts.
     assert terms(1024, 1024) == 1
 
 
@@ -236,3 +237,21 @@ def test_dense_areas_that_cannot_fit_are_refused_before_any_pair_is_evaluated(me
 def test_own_areas_of_a_large_system_need_no_dense_ones(method):
     step = increments(mv.BrownianPath(0, 1, method), (200_000, 2), 1)[0]
     assert_mean(step.integrals(False).area("own")[:, 0, 1] ** 2, 1 / 4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_areas_of_different_pairs_are_uncorrelated(method):
+    """With a single term, much of each area comes from its tail."""
+    path = mv.BrownianPath(3, 1, method, tolerance=100.0)
+    (step,) = increments(path, (20_000, 2, 2), 1, common=2)
+    area = step.integrals(False).area
+    pairs = area("own")[..., 0, 1], area("mixed").flatten(1), area("common")[..., 0, 1]
+    assert_close(4 * torch.cat(pairs, 1).T.cov(), torch.eye(11, dtype=F64), rtol=0, atol=0.06)
+
+
+@pytest.mark.parametrize("common", [3, 6])
+@pytest.mark.parametrize("method", METHODS)
+def test_many_particles_do_not_loosen_the_truncation_of_their_own_areas(method, common):
+    areas, budget = METHODS[method], 1e-4
+    fewest = next(p for p in range(1, 1000) if areas.error(p, 2 + common) <= budget)
+    assert areas.terms(10**6, 2, common, budget) == fewest

@@ -98,3 +98,8 @@ def test_noise_without_an_inside_stays_whole_in_the_last_part():
     for whole in (Interval(1.0, mv.Increment(1.0, dW[0])), *steps_of(mv.SampledPath(dW), (3, 1))):
         *early, last = leaves([whole], 2)
         assert early == [None] * 3 and last is whole.noise
+
+
+def test_every_part_knows_the_step_that_it_was_cut_from():
+    parts = leaves(steps_of(mv.BrownianPath(0, 4), (3, 1), steps=2), 3)
+    assert {(part.dt, part.step_size) for part in parts} == {(1 / 16, 1 / 2)}

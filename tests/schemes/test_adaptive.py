@@ -27,13 +27,17 @@ class Model(mv.McKeanVlasovSDE):
         return self.sigma(x, mu)
 
 
-def test_each_sub_step_is_the_longest_dyadic_one_that_the_rule_allows():
+@pytest.mark.parametrize(
+    "tolerance, step_size, reach", [(2.0, None, 0.25), (0.5, 0.5, 0.25), (100.0, None, 0.5)]
+)
+def test_each_sub_step_is_the_longest_dyadic_one_that_the_rule_allows(tolerance, step_size, reach):
     model, x0 = Model(lambda x, mu: -(x**3)), torch.tensor([[50.0], [-2.0]], dtype=F64)
-    final = mv.AdaptiveEuler(model, tolerance=2.0)(3.0, x0, mv.Increment(0.125, 0 * x0))
+    increment = mv.Increment(0.125, 0 * x0, step_size=step_size)
+    final = mv.AdaptiveEuler(model, tolerance)(3.0, x0, increment)
     x, elapsed, times = x0, 0.0, []
     while elapsed < 0.125:
         h = 0.125
-        while elapsed % h or (h * x.abs() ** 3 > 0.25 * (1 + x.abs())).any():
+        while elapsed % h or (h * x.abs() ** 3 > reach * (1 + x.abs())).any():
             h /= 2
         times.append(3.0 + elapsed)
         x, elapsed = x - h * x**3, elapsed + h

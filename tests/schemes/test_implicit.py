@@ -216,3 +216,11 @@ def test_a_fast_exchange_does_not_hide_the_slow_equation(dtype, rate):
     final = mv.solve(stepper, torch.full((1, 2), 3.0, dtype=dtype), t1=0.5, steps=1).final
     root = brentq(lambda y: y - 3 + y**3 / 2, 0, 3, xtol=1e-14)
     torch.testing.assert_close(final, torch.full_like(final, root))
+
+
+def test_the_explicit_part_of_a_split_drift_is_taken_after_the_stage():
+    model, x = Model(lambda x, mu: -4 * x + x.sin() * mu.mean()), column(1.0, 3.0)
+    model.stiff_drift = lambda t, x, mu: -4 * x
+    y = x / (1 + 4 * 0.25)
+    found = mv.SplitStep(model)(0.0, x, mv.Increment(0.25, 0 * x))
+    torch.testing.assert_close(found, y + 0.25 * y.sin() * y.mean(), rtol=1e-13, atol=0)

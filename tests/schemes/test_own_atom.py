@@ -59,6 +59,7 @@ def step(scheme, equation, drift, x0):
         lambda x, mu: mu.density(x, bandwidth=0.05),
         lambda x, mu: mu.conditional_expect(torch.square, first, first(x), bandwidth=0.3),
         written_into_zeros,
+        lambda x, mu: mu.cdf(x).flip(-1) * x.new_tensor([0, 1]),  # ranks of what stands still
     ],
 )
 def test_each_particle_solves_its_equation_with_its_own_atom_moved(

@@ -140,3 +140,9 @@ def test_gradients_are_finite_at_the_origin(scheme, d):
 def test_bad_parameters_are_refused_by_name(scheme, name, value):
     with pytest.raises(ValueError, match=f"^{name}"):
         scheme(QuadraticNoise(), **{name: value})
+
+
+def test_the_diffusion_sees_the_truncated_measure(equation):
+    mean = torch.tensor([1.2, 1.2], dtype=F64)  # of (1.8, 2.4) and (0.6, 0)
+    stepper = mv.TruncatedEuler(equation(diffusion=lambda t, x, mu: mu.mean()), radius=1.5)
+    torch.testing.assert_close(stepper(0.0, X, NOISE), X + mean * NOISE.dW, rtol=1e-14, atol=0)

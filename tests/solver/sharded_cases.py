@@ -77,6 +77,10 @@ def ranked(x, mu):
     return mu.cdf(x) - mu.quantile(0.3) + mu.atoms.sum(-2, keepdim=True) / mu.size
 
 
+def own_atoms(x, mu):
+    return mu.interact(lambda a, b: (a - 2 * b).sin(), x) - x
+
+
 def particles(*shape):
     return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -117,6 +121,7 @@ def matches():
     yield "nested kernels", both(scheme1(Model(nested, nested)), steps=2)
     yield "estimators", both(scheme1(Model(ranked, smoothed)), steps=2)
     yield "implicit", both(mv.SplitStep(mv.models.Example3(), milstein=True), steps=2)
+    yield "own atoms", both(mv.ImplicitEuler(Model(own_atoms)), steps=2)
     yield "adaptive", both(mv.AdaptiveEuler(mv.models.Example1()), 3 * particles(N, 1), steps=2)
     yield "domain", both(mv.Constrained(mv.Euler(mv.models.Example1()), mv.Positive()))
 

@@ -94,6 +94,16 @@ def test_damped_noise_is_reported_until_the_radius_suits(scheme, equation):
     assert not said(scheme(model, radius=2000.0), full(1000.0, 50), steps=64)
 
 
+def test_damped_common_noise_is_reported(equation):
+    model = equation(common=lambda t, x, mu: 0.2 * x.unsqueeze(-1))
+    assert "of the noise" in said(mv.StateTamedEuler(model), full(1000.0, 50), steps=64)
+
+
+def test_a_truncation_that_acts_only_through_the_measure_is_reported(equation):
+    model = equation(lambda t, x, mu: mu.mean())
+    assert "of the drift" in said(mv.TruncatedEuler(model), full(1000.0, 50), steps=64)
+
+
 @pytest.mark.parametrize(("price", "warns"), [(500.0, False), (1000.0, True)])
 def test_the_threshold_is_a_tenth_of_the_drift(price, warns, equation):
     model = equation(lambda t, x, mu: 0.05 * price, lambda *_: 1.0)
@@ -271,6 +281,18 @@ MANY_ATOMS = {
 def test_a_diffusion_is_reported_if_it_depends_on_few_atoms(name, equation, randn):
     stepper = mv.Milstein(equation(diffusion=(FEW_ATOMS | MANY_ATOMS)[name]))
     assert ("tolerance=" in said(stepper, randn(300, 1), steps=128)) == (name in FEW_ATOMS)
+
+
+def test_few_atoms_are_found_in_the_common_noise(equation):
+    model = equation(None, lambda *_: 1.0, lambda *at: leader(*at).unsqueeze(-1))
+    assert "tolerance=" in said(mv.Milstein(model), full(1.0, 64), steps=64)
+
+
+def test_few_atoms_are_found_in_entries_of_opposite_sign(equation, randn):
+    def diffusion(t, x, mu):
+        return (3 * mu.atoms[..., :1].amax(-2, True)).cos() * x.new_tensor([1, -1])
+
+    assert "tolerance=" in said(mv.Milstein(equation(None, diffusion)), randn(300, 2), steps=128)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

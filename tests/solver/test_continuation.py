@@ -89,6 +89,13 @@ def test_a_finer_path_goes_on_with_its_settings(method, repeated):
     assert_equal((second.xs, second.ts), (whole.xs, whole.ts))
 
 
+def test_a_split_path_goes_on_with_the_noise_of_the_undivided_system():
+    stepper, noise = mv.Euler(Motion()), mv.BrownianPath(0, 3).split(2)
+    first = mv.solve(stepper, X0.view(2, 4, 2), t1=1, steps=3, noise=noise)
+    second = mv.solve(stepper, first, t1=2, steps=3)
+    assert_equal(second.final.view(8, 2), mv.solve(stepper, X0, t1=2, steps=6).final)
+
+
 def test_a_finer_path_keeps_its_step_when_the_step_size_changes():
     stepper = mv.Euler(Motion())
     whole = mv.solve(stepper, X0, t1=3, steps=24).final
@@ -112,7 +119,9 @@ def test_the_last_part_truncates_its_areas_like_the_whole_run(equation):
     """The diffusion is zero at first, where the shorter horizon takes fewer terms."""
     model = equation(diffusion=lambda t, x, mu: (t > 0.49) * (x.flip(-1) + mu.mean()))
     stepper = mv.Milstein(model)
-    parts = mv.solve(stepper, mv.solve(stepper, X0, t1=0.5, steps=16), t1=1, steps=16)
+    parts = X0
+    for end, steps in [(0.25, 8), (0.5, 8), (1, 16)]:
+        parts = mv.solve(stepper, parts, t1=end, steps=steps)
     assert_equal(parts.final, mv.solve(stepper, X0, t1=1, steps=32).final)
 
 

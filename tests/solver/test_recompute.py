@@ -163,3 +163,22 @@ def test_the_values_of_a_step_are_not_kept(equation, randn, kind):
     (plain, expected), (lean, found) = count(False), count(True)
     assert plain > 16 and lean == 0
     assert_close(found, expected)
+
+
+def test_a_callback_may_exchange_two_neighbours(equation):
+    """This keeps the sum of the particles. The first one ends as the second one's (1 + a/9)⁹."""
+
+    def exchange(step, t, x):
+        if step == 1:
+            x.copy_(x.flip(0))
+
+    a, x0 = leaf(0.7), torch.tensor([[1.0], [2.0]], dtype=F64)
+    end = solve(equation(lambda t, x, mu: a * x), x0=x0, callback=exchange).final[0, 0]
+    assert torch.autograd.grad(end, a)[0].item() == pytest.approx(2 * (1 + 0.7 / 9) ** 8)
+
+
+def test_a_slight_change_that_cannot_be_repeated_is_refused_too(equation):
+    a, calls = leaf(0.7), itertools.count()
+    end = solve(equation(lambda t, x, mu: a * (1 + 1e-6 * next(calls)))).final
+    with pytest.raises(RuntimeError, match="recompute=False"):
+        end.sum().backward()

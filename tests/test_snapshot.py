@@ -1,0 +1,34 @@
+"""A snapshot sees changes that leave names, or even values, as they were."""
+
+import types
+
+import numpy as np
+import torch
+
+from torchmv.snapshot import Snapshot, records
+
+
+def test_a_number_of_another_type_is_a_change():
+    model = types.SimpleNamespace(level=1)
+    before = Snapshot(model)
+    model.level = 1.0  # torch.tensor(model.level) now has another dtype.
+    assert before.changed()
+    before.restore()
+    assert type(model.level) is int
+
+
+def test_a_tensor_that_was_given_other_memory_gets_its_own_back():
+    weight = torch.nn.Parameter(torch.ones(3))
+    before, other = Snapshot(weight), torch.zeros(3)
+    weight.data = other
+    with before.revisited():
+        assert weight.tolist() == [1, 1, 1]
+    assert weight.tolist() == other.tolist() == [0, 0, 0]
+
+
+def test_a_write_to_an_array_that_is_too_large_to_copy_is_seen():
+    array = np.zeros(records.MOST_COPIED + 1, dtype=np.int8)
+    before = Snapshot(array)
+    assert not before.changed()
+    array[len(array) // 3] = 1
+    assert before.changed()
