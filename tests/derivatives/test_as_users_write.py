@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -229,3 +230,54 @@ def test_a_force_from_autograd_has_the_gradient_of_the_written_one(
 
     written = gradients(lambda t, x, mu: a * (a * x).cos() * mu.mean())
     assert_close(gradients(by_autograd), written, rtol=1e-9, atol=1e-10)
+
+
+def spd(x):
+    return torch.eye(x.shape[-1], dtype=F64) + x.unsqueeze(-1) * x.unsqueeze(-2)
+
+
+def tilted(x):
+    return spd(x).flip(-1) + 0.1 * x.unsqueeze(-1)
+
+
+FUNCTIONS = {
+    "layer norm": lambda x: nn.functional.layer_norm(x, x.shape[-1:], x[0].detach() * 0 + 2),
+    "instance norm": lambda x: nn.functional.instance_norm(x[:, None])[:, 0],
+    "batch norm": nn.BatchNorm1d(4, dtype=F64).eval(),
+    "solve": lambda x: torch.linalg.solve(tilted(x), x),
+    "solve from the right": lambda x: torch.linalg.solve_ex(tilted(x), spd(x), left=False)[0][:, 0],
+    "det": lambda x: sum(tilted(x[:, :k]).det() for k in (1, 2, 3, 4))[:, None],
+    "logdet": lambda x: spd(x).logdet()[:, None],
+    "slogdet": lambda x: torch.stack([*torch.linalg.slogdet(tilted(x))], -1).prod(-1, True),
+    "cholesky_inverse": lambda x: torch.cholesky_inverse(torch.linalg.cholesky(spd(x)))[:, 0],
+    "glu": lambda x: nn.functional.glu(x).sum(-1, True),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_functions_with_saved_values_have_the_right_step_and_gradient(equation, randn, name):
+    f, x0, dW = FUNCTIONS[name], 0.5 * randn(3, 4), 0.3 * randn(3, 1)
+
+    def sigma(x):
+        return f(x).sin().expand_as(x)
+
+    stepper = mv.Milstein(equation(None, lambda t, x, mu: sigma(x)[..., None], noise="general"))
+
+    def step(x):
+        return stepper(0.0, x, mv.Increment(0.5, dW))
+
+    slope = (sigma(x0 + 1e-6 * sigma(x0)) - sigma(x0 - 1e-6 * sigma(x0))) / 2e-6
+    assert_close(step(x0), x0 + sigma(x0) * dW + slope * (dW**2 - 0.5) / 2, rtol=0, atol=1e-8)
+    assert torch.autograd.gradcheck(step, x0.requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("scheme", [mv.Milstein, mv.ImplicitEuler])
+def test_the_time_may_pass_through_numpy(equation, randn, scheme):
+    def interpolated(t, x, mu):
+        return float(np.interp(t, [0, 1], [0.5, 0.1])) * x.cos()
+
+    def written(t, x, mu):
+        return (0.5 - 0.4 * t) * x.cos()
+
+    x0 = randn(4, 1)
+    assert_close(*(final(equation(f, f), x0, scheme, 3) for f in (interpolated, written)))

@@ -43,6 +43,7 @@ def validated(t, x, mu):
         (lambda t, x, mu: x if t == 0 else x - x.mean(-2, keepdim=True), "mixes particles"),
         (lambda t, x, mu: mu.atoms, "order of mu.atoms"),
         (lambda t, x, mu: torch.full_like(x, mu.mean()[0, 0]), "full_like"),
+        (lambda t, x, mu: torch.as_tensor([*mu.mean()[0]]), "tensor"),
         (lambda t, x, mu: WrongSlope.apply(x), "a wrong one"),
         (lambda t, x, mu: x.new_tensor(x), "tensor"),
         (lambda t, x, mu: x * mu.mean()[..., 0].item(), "item"),

@@ -295,11 +295,11 @@ def test_the_compiled_generator_draws_the_eager_stream(resolution):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", ["tanh", "expm1"])
+@pytest.mark.parametrize("name", ["tanh", "expm1", "atanh", "elu"])
 def test_replaced_functions_keep_their_relative_accuracy(name, dtype):
     sizes = torch.cat([torch.logspace(-30, 3, 2000), torch.linspace(0, 2, 2000)]).to(dtype)
     x = torch.cat([sizes, -sizes, torch.tensor([math.inf, -math.inf, math.nan], dtype=dtype)])
-    found, expected = getattr(functions, name)(x), getattr(torch, name)(x)
+    found, expected = getattr(functions, name)(x), getattr(torch.ops.aten, name)(x)
     tolerance = 16 * torch.finfo(dtype).eps
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=0, equal_nan=True)
 

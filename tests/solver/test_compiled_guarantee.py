@@ -1,11 +1,13 @@
 """A compiled run gives the eager result, or says that it cannot. These tests generate no C++."""
 
+import contextvars
 import functools
 import itertools
 import random
 import types
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -92,7 +94,12 @@ def dials():
     script = {"rate": 1.0}
     shared = np.ones(2)
     view = torch.from_numpy(shared)
+    table = pd.DataFrame({"name": ["a"], "rate": [1.0]})
+    objects, variable = np.array(["a", 1.0], object), contextvars.ContextVar("rate", default=1.0)
     return {
+        "table": (lambda: table.loc[0, "rate"], lambda: table.__setitem__("rate", 0.0)),
+        "array of objects": (lambda: objects[1], lambda: objects.put(1, 0.0)),
+        "compiled object": (variable.get, lambda: variable.set(0.0)),
         "class": (lambda: kind().rate, lambda: setattr(kind, "rate", 0.0)),
         "module": (lambda: module.rate, lambda: setattr(module, "rate", 0.0)),
         "by name": (lambda: getattr(module, "RATE".lower()), lambda: setattr(module, "rate", 0.0)),
@@ -301,3 +308,74 @@ def test_a_wrong_gradient_program_is_refused(equation, monkeypatch):
     )
     with pytest.raises(mv.CompileError, match="gradient differs"):
         solve(equation(lambda t, x, mu: x.asinh()), ones(4, 1).requires_grad_(), True)
+
+
+def test_an_error_that_the_model_catches_leads_where_it_does_eagerly(equation):
+    def jittered(t, x, mu):
+        try:
+            return 1 + torch.linalg.cholesky(1.5 - mu.mean())
+        except torch.linalg.LinAlgError:
+            return 0.25
+
+    def guarded(t, x, mu):
+        try:
+            return float(t)
+        except Exception:
+            return 0.0
+
+    assert_close(*(solve(equation(jittered), ones(4, 1), c).final for c in (True, False)))
+    with pytest.raises(mv.CompileError, match="cannot be traced"):
+        solve(equation(guarded), ones(4, 1), True)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda x, y: (y - x) / (y - x).square().mean(),
+        lambda x, y: (y - x) / ((y - x).abs().max() / 9).clamp(min=1),
+        lambda x, y: (1 - torch.eye(x.shape[-3], y.shape[-2], dtype=F64))[..., None] * x,
+    ],
+)
+def test_a_kernel_that_needs_all_its_points_is_not_tiled(equation, randn, monkeypatch, kernel):
+    """The interaction is off in the first step, and only rows 20 and 30 are far apart."""
+    monkeypatch.setattr(pairs, "_UNTILED_PAIRS", 0)
+    x0 = (
+        randn(400, 1)
+        .clamp(-2, 2)
+        .index_copy(0, torch.tensor([20, 30]), ones(2, 1).cumsum(0) * 12 - 18)
+    )
+    with pytest.warns(RuntimeWarning, match="cannot be tiled"):
+        found = solve(equation(lambda t, x, mu: t * mu.interact(kernel, x)), x0, "prefer", 2).final
+    assert_close(found, x0 + kernel(x0[:, None], x0[None]).mean(1) / 4)
+
+
+def test_a_sparse_gradient_is_the_eager_one(equation):
+    table = nn.Embedding(3, 1, sparse=True, dtype=F64)
+    model = equation(lambda t, x, mu: table(torch.tensor([0, 2, 2, 1])) * x)
+    ends = [solve(model, ones(4, 1), compile).final.sum() for compile in ("prefer", False)]
+    assert_close(*(torch.autograd.grad(end, table.weight)[0].to_dense() for end in ends))
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_caller_may_checkpoint_a_solve(equation, compile):
+    stepper = mv.Milstein(
+        equation(lambda t, x, mu: a * x.cos(), lambda t, x, mu: a * x), mv.Taming()
+    )
+    a = torch.tensor(0.7, dtype=F64, requires_grad=True)
+
+    def loss():
+        return mv.solve(stepper, ones(4, 1), t1=1.0, steps=3, compile=compile).final.sum()
+
+    found = torch.autograd.grad(torch.utils.checkpoint.checkpoint(loss, use_reentrant=False), a)
+    assert_close(found, torch.autograd.grad(loss(), a))
+
+
+def test_large_tensors_and_arrays_are_watched_too(equation, monkeypatch):
+    monkeypatch.setattr("torchmv.snapshot.records.MOST_COPIED", 8)
+    array, tensor = np.ones(20), ones(20, 2)
+    column = tensor[:, 0]
+    model = equation(lambda t, x, mu: float(array[15]) * column.mean())
+    for switch_off in (lambda *_: array.put(15, 0), lambda *_: tensor.zero_()):
+        array[:] = 1
+        solution = solve(model, 0 * ones(4, 1), True, callback=switch_off, callback_every=3)
+        assert_close(solution.final, 0.5 * ones(4, 1))

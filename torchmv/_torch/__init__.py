@@ -8,6 +8,7 @@ from torchmv._torch.autograd import (
     note_scripts,
     unoptimised_scripts,
     with_sources,
+    without_saved_tensor_hooks,
 )
 from torchmv._torch.compiler import (
     inductor_options,
@@ -58,4 +59,5 @@ __all__ = [
     "watch_operations",
     "with_sources",
     "without_autocast_cache",
+    "without_saved_tensor_hooks",
 ]

@@ -41,6 +41,18 @@ def nested_autograd() -> Iterator[None]:
         allow(before)
 
 
+@contextlib.contextmanager
+def without_saved_tensor_hooks() -> Iterator[None]:
+    """Hide a trial from a caller's `torch.utils.checkpoint`, which counts the saved tensors."""
+    autograd: Any = torch._C._autograd
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(AttributeError, TypeError):
+            while (hooks := autograd._top_saved_tensors_default_hooks(False)) is not None:
+                autograd._pop_saved_tensors_default_hooks()
+                stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
+
+
 _scripts: weakref.WeakSet[Any] = weakref.WeakSet()
 
 

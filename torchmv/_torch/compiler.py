@@ -5,7 +5,9 @@ Where they fail, callers raise `CompileError`, and "auto" runs eagerly.
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import logging
 import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -29,7 +31,11 @@ def trace(
     from torch._subclasses.fake_tensor import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with contextlib.ExitStack() as stack:
+        log = logging.getLogger(FakeTensorMode.__module__)  # It prints the errors that it raises.
+        stack.callback(setattr, log, "disabled", log.disabled)
+        log.disabled = True
+        stack.enter_context(FakeTensorMode(allow_non_fake_inputs=True))
         fakes = [
             torch.empty(
                 shape, dtype=like.dtype, device=like.device, requires_grad=like.requires_grad

@@ -44,12 +44,13 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
     probe.require_unordered_atoms("diffusion", probe.diffusion)
     probe.require_stateless_diffusion()
     x = probe.x
-    with torch.enable_grad(), Dataflow(x) as flow:
+    with Dataflow(x) as flow:
         mu = _WatchedMeasure(x, flow)
         for t in probe.times:
             diffusion_at(probe.model, t, x, mu)
     findings = Findings(tuple(sorted(flow.cuts)), flow.ranks, mu._read)
-    for t in probe.times if findings.cuts or flow.foreign else ():
+    # A fine staircase has a slope over the quotients' steps, and none for autograd.
+    for t in probe.times if findings.cuts else () if flow.rounds else probe.times[-1:]:
         derivative = DiffusionDerivative(probe.model, t, x, EmpiricalMeasure(x))
         require_whole_derivative(derivative, lions or probe.sizes[1] > 0, findings.cuts)
     if probe.model.commutative:

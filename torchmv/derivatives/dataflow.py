@@ -15,6 +15,7 @@ _COORDINATEWISE |= {"to", "type_as", "contiguous", "broadcast_tensors"}
 _SHAPE_ONLY = {"ones_like", "zeros_like", "full_like", "new_ones", "new_zeros", "new_full"}
 _SHAPE_ONLY |= {"shape", "size", "ndim", "dim", "dtype", "device", "len", "numel"}
 _CUTS = {"item", "__float__", "tolist", "numpy", "__array__", "tensor", "detach_"}
+_ROUNDING = {"round", "floor", "ceil", "trunc", "frac", "floordiv", "floor_divide"}
 # These take a tensor in the place of a plain number, which has no derivative.
 _TAKE_NUMBERS = {"full", "full_like", "new_full", "linspace", "logspace", "arange", "scalar_tensor"}
 # Operations that rank values: the position of their argument ``dim``, and its default.
@@ -34,7 +35,7 @@ class Dataflow(TorchFunctionMode):
     Attributes:
         coordinatewise: nothing but elementwise operations has touched them.
         cuts: the operations on them through which no derivative passes.
-        foreign: whether code with its own derivative rules, or with none, may have touched them.
+        rounds: whether they were rounded, so that the result may be a staircase.
         ranks: whether they were sorted, or one of them picked by rank, across the particles.
     """
 
@@ -42,7 +43,7 @@ class Dataflow(TorchFunctionMode):
         super().__init__()
         self.coordinatewise = True
         self.cuts: set[str] = set()
-        self.foreign = self.ranks = False
+        self.rounds = self.ranks = False
         self._shape = source.shape
         self._derived = {id(source): source}
         self._unrelated = {id(value): value for value in unrelated}
@@ -59,13 +60,12 @@ class Dataflow(TorchFunctionMode):
         inputs = list(_tensors([args, list((kwargs or {}).values())]))
         derived = any(id(value) in self._derived for value in inputs)
         # A value of x's shape from nowhere may come from code that this mode cannot see.
-        if any(map(self._unexplained, inputs)):
-            self.coordinatewise, self.foreign = False, True
-        if derived and not _is_pointwise(name):
+        if any(map(self._unexplained, inputs)) or (derived and not _is_pointwise(name)):
             self.coordinatewise = False
-        # Gradients are off inside a custom autograd function.
-        if derived and (not torch.is_grad_enabled() or _is_custom_operator(func)):
-            self.foreign = True
+        if derived and (name.strip("_") in _ROUNDING or any(map(_is_coarse, _tensors([result])))):
+            self.rounds = True
+        if name in ("as_tensor", "asarray") and args and isinstance(args[0], list | tuple):
+            name = "tensor"
         if derived and (name in _CUTS or name in _TAKE_NUMBERS):
             self.cuts.add(name.strip("_"))
         if derived and name in _RANKING:
@@ -93,8 +93,8 @@ class Dataflow(TorchFunctionMode):
         return self.coordinatewise and not self._unexplained(output)
 
 
-def _is_custom_operator(func: Any) -> bool:
-    return str(getattr(func, "__module__", "")).startswith("torch._ops")
+def _is_coarse(x: Tensor) -> bool:
+    return x.dtype in (torch.int32, torch.int64, torch.float16, torch.bfloat16)
 
 
 def _tensors(values: Any) -> Iterator[Tensor]:

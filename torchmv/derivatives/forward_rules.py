@@ -20,12 +20,14 @@ from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
 from torchmv.derivatives import arithmetic, roots
+from torchmv.derivatives.substitutes import SUBSTITUTES
 
 _DETACHING = {Tensor.detach, torch.detach, Tensor.data.__get__}  # type: ignore[attr-defined]
 _REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
 # The fused kernels of attention have no forward derivative.
 _ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
-_ROOTS = roots.ROOTS | roots.NORMS
+_TO_NUMPY = {Tensor.numpy, Tensor.__array__, Tensor.tolist}
+_REWRITTEN = roots.ROOTS | roots.NORMS | SUBSTITUTES
 _in_force: ContextVar[bool] = ContextVar("forward rules", default=False)
 
 
@@ -58,12 +60,15 @@ class _Rules(TorchFunctionMode):
         if func in arithmetic.OPERATIONS:
             if len(args) == 2 and not kwargs and _has_only_tangents(args):
                 result = arithmetic.with_constant_operand(func, *args)
-        elif func in _ROOTS:
-            result = roots.apply_rule(_ROOTS, func, args, kwargs)
+        elif func in _REWRITTEN:
+            result = roots.apply_rule(_REWRITTEN, func, args, kwargs)
         elif func in _DETACHING:
             result = _detached_with_tangent(*args) if args and _torch.in_forward_mode() else None
         elif func == _REQUIRES_GRAD and _torch.in_forward_mode():
             _show_outer_gradient(*args)
+        elif func in _TO_NUMPY and _torch.unwrapped(args[0]).shape == args[0].shape:
+            with _torch.plain_tensors():  # `check_diffusion` sees if that loses a derivative.
+                return func(_torch.unwrapped(args[0]), *args[1:], **kwargs)
         elif func in _ATTENTION:
             with sdpa_kernel(SDPBackend.MATH):
                 return func(*args, **kwargs)

@@ -116,7 +116,9 @@ class EmpiricalMeasure(Estimators):
         if (own := self._own_atoms(x)) is None:
             return self._interactions.mean(kernel, x, atoms)
         first, end = self._first_row, self._first_row + own.shape[-2]
-        renewed = torch.cat([atoms[..., :first, :], own, atoms[..., end:, :]], -2)
+        renewed = torch.cat(
+            [atoms.narrow(-2, 0, first), own, atoms.narrow(-2, end, atoms.shape[-2] - end)], -2
+        )
         return self._interactions.mean(*with_own_pairs(kernel, x, renewed, first), atoms)
 
     @property

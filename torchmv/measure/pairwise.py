@@ -38,7 +38,7 @@ class _Finished:
         if None in self.conditions or self.conditions != self._conditions():
             return False
         # The same kernel may read another value by now, such as the variable of a loop.
-        return not self.state.changed()
+        return not (self.state.opaque or self.state.changed())
 
 
 class Interactions:
@@ -47,11 +47,13 @@ class Interactions:
     Attributes:
         tiled: off while a step is traced, since a compiled step has tiles of its own.
         pairs: how many pairs were evaluated.
+        untileable: whether a kernel was found to need all its points at once.
     """
 
     def __init__(self) -> None:
         self.tiled = True
         self.pairs = 0
+        self.untileable = False
         self._finished: list[_Finished] = []
 
     def mean(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
@@ -73,6 +75,7 @@ class Interactions:
             return _tile_mean(kernel, x, y)
         trial = try_on_rows(kernel, x, y)
         if not trial.rowwise:
+            self.untileable = True
             _require_all_pairs(x, y, trial.error)
             return _tile_mean(kernel, x, y)
         tiles = [slice(start, start + rows) for start in range(0, x.shape[-2], rows)]

@@ -7,9 +7,11 @@ masks the diagonal by position, or if it takes a statistic of all its pairs.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
 from torchmv.measure.kernels import Kernel
@@ -18,6 +20,8 @@ from torchmv.snapshot import Snapshot
 
 #: How many of the points a trial takes.
 TRIAL_ROWS = 4
+_REDUCTIONS = {"sum", "mean", "std", "var", "max", "min", "amax", "amin", "median", "quantile"}
+_REDUCTIONS |= {"norm", "linalg_norm", "linalg_vector_norm", "logsumexp", "kthvalue", "prod"}
 
 
 @dataclass(frozen=True)
@@ -51,11 +55,16 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
     before, pure = Snapshot(kernel, checksums=False), False
     try:
         with _torch.without_autocast_cache():
-            together = values(points)
-            apart = torch.cat([values(half) for half in points.flip(-3).split(2, -3)], axis)
+            first, second = points.flip(-3).split(2, -3)
+            with _Reductions() as of_four:
+                together = values(points)
+            with _Reductions() as of_two:
+                apart = values(first)
+            apart = torch.cat([apart, values(second)], axis)
             pure = before.changed() is None
             # The values of a random kernel cannot be compared, and its tiles are as good as any.
             rowwise = _agree(together, apart.flip(axis)) or not _agree(together, values(points))
+            rowwise = rowwise and not of_four.merge_points(of_two)
             tracked = together.requires_grad or _torch.is_transformed(together)
             return Trial(rowwise, pure and tracked)
     except Exception as error:
@@ -63,6 +72,26 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
     finally:
         if not pure:
             before.restore()
+
+
+class _Reductions(TorchFunctionMode):
+    """Lists the shapes around each reduction, since a statistic may have no effect in a trial."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shapes: list[tuple[torch.Size, torch.Size]] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") in _REDUCTIONS and args and isinstance(args[0], Tensor):
+            first = result[0] if isinstance(result, tuple) else result
+            self.shapes.append((args[0].shape, first.shape))
+        return result
+
+    def merge_points(self, fewer: _Reductions) -> bool:
+        """Whether a reduction took in fewer values for ``fewer`` points, and gave out as many."""
+        pairs = zip(self.shapes, fewer.shapes, strict=False)
+        return any(ours[0] != theirs[0] and ours[1] == theirs[1] for ours, theirs in pairs)
 
 
 def _agree(a: Tensor, b: Tensor) -> bool:

@@ -69,7 +69,8 @@ class Milstein(Euler):
         diffusion, commutative = self._inspect(t, x, mu, increment)
         lions = self.lions and mu._read
         derivative = DiffusionDerivative(self.model, t, x, mu)
-        if cuts := self._findings.cuts:  # They may matter only where the particles are now.
+        # A value that leaves autograd may begin to matter only where the particles are now.
+        if (cuts := self._findings.cuts) and _torch.has_values(x):
             with trial(self.model, self):
                 require_whole_derivative(derivative, lions or diffusion.common is not None, cuts)
         integrals = increment.integrals(between_particles=lions)

@@ -31,6 +31,7 @@ class Snapshot:
     Attributes:
         tensors: the tensors that were reached.
         scripts: the TorchScript modules and functions that were reached.
+        opaque: whether an object was reached that may change without this snapshot noticing.
         unreadable: the name of a source of changing values that has no readable state, or None.
     """
 
@@ -48,7 +49,7 @@ class Snapshot:
         self._reached = walk.records
         self._contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
-        self.scripts, self.unreadable = walk.scripts, walk.unreadable
+        self.scripts, self.opaque, self.unreadable = walk.scripts, walk.opaque, walk.unreadable
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
@@ -96,7 +97,7 @@ def leaving_no_trace(
     """Undo what the block does to ``roots`` and to the global random generators."""
     before = Snapshot(*roots, besides=besides, checksums=checksums)
     try:
-        with _torch.without_autocast_cache():
+        with _torch.without_autocast_cache(), _torch.without_saved_tensor_hooks():
             yield before
     finally:
         before.restore()

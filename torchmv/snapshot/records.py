@@ -148,6 +148,21 @@ class Items(Record):
         (self.holder.update if isinstance(self.holder, set) else self.holder.extend)(self.items)
 
 
+class Objects(Items):
+    """The entries of a NumPy array of Python objects."""
+
+    def take(self) -> None:
+        self.items = tuple(self.holder.flat)
+
+    def changed(self) -> bool:
+        return not _all_same(tuple(self.holder.flat), self.items)
+
+    def restore(self) -> None:
+        for index, item in zip(np.ndindex(self.holder.shape), self.items, strict=True):
+            if self.holder.flags.writeable:
+                self.holder[index] = item
+
+
 class ArrayContents(Record):
     """The entries of a NumPy array, or their checksum if there are too many."""
 

@@ -10,18 +10,25 @@ from __future__ import annotations
 
 import array
 import collections
+import datetime
+import decimal
 import dis
 import functools
+import gc
 import itertools
 import operator
 import os
 import random
+import re
 import sys
+import threading
 import types
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, jit, nn
 
 from torchmv.snapshot import records
@@ -32,11 +39,17 @@ _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, sl
 _MACHINERY = tuple(
     f"{name}."
     for name in (
-        *("_io", "_thread", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
-        *("queue", "threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
+        *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
+        *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
         *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
         *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
     )
+)
+_IMMUTABLE = (
+    *(np.generic, np.dtype, np.ufunc, np.finfo, torch.dtype, torch.device, torch.finfo),
+    *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
+    *(types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType),
+    *(types.WrapperDescriptorType, type(threading.Lock()), type(threading.RLock())),
 )
 _ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
 # Code that mentions one of these can reach attributes that it does not name.
@@ -59,6 +72,7 @@ class Walk:
         self.tensors: list[Tensor] = []
         self.scripts: list[Any] = []
         self.unreadable: str | None = None
+        self.opaque = False
         self._earlier, self._checksums = earlier, checksums
         self._seen: dict[int, Any] = {id(besides): besides}
         self._classes: set[type] = set()
@@ -114,11 +128,12 @@ class Walk:
     def _visit(self, name: str, value: Any) -> None:
         if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
             self.scripts.append(value)
+            self.opaque |= isinstance(value, jit.ScriptModule)
         if isinstance(value, Tensor):
             self.tensors.append(value)
             if not nn.parameter.is_lazy(value):
                 self._keep_contents(name, value, records.TensorContents)
-        elif isinstance(value, np.ndarray | array.array | bytearray):
+        elif isinstance(value, np.ndarray | np.void | array.array | bytearray):
             self._visit_array(name, value)
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
@@ -132,7 +147,12 @@ class Walk:
         elif (generator := records.generator_record(name, value)) is not None:
             self.records.append(generator)
         elif not f"{type(value).__module__}.".startswith(_MACHINERY):
-            self._visit_members(name, value)
+            kind: Any = type(value)
+            readable = self._visit_members(name, value) or isinstance(value, _IMMUTABLE)
+            readable |= (hasattr(value, "__dict__") or bool(_slots(kind))) and not _is_extension(
+                kind
+            )
+            self.opaque |= not readable or hasattr(kind, "cache_clear")
             self._visit_attributes(name, value)
 
     def _keep_contents(self, name: str, value: Any, kind: Any) -> None:
@@ -141,16 +161,19 @@ class Walk:
         self.records.append(record)
 
     def _visit_array(self, name: str, value: Any) -> None:
-        values = np.asarray(value)
-        if values.dtype.hasobject:
+        values = value.base if isinstance(value, np.void) else np.asarray(value)
+        if values is None or (values.dtype.hasobject and values.dtype.names):
+            self.opaque = True
+        elif values.dtype.hasobject:
+            self.records.append(records.Objects(name, values))
             self._follow(name, dict(enumerate(values.flat)))
         elif values.size <= records.MOST_COPIED or (
             self._checksums and not isinstance(value, np.memmap)
         ):
             self._keep_contents(name, values, records.ArrayContents)
 
-    def _visit_members(self, name: str, value: Any) -> None:
-        """Follow what a container or a wrapper of a function holds."""
+    def _visit_members(self, name: str, value: Any) -> bool:
+        """Follow what a container or a wrapper holds. The result is False for anything else."""
         if isinstance(value, dict):
             self.records.append(Bindings(name, value))
             self._follow(name, value)
@@ -174,6 +197,12 @@ class Walk:
             self._pending += [(name, value.__func__), (name, value.__self__)]
         elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
             self._pending.append((name, value.__self__))
+        elif isinstance(value, weakref.ref | types.MappingProxyType):
+            held = [value()] if isinstance(value, weakref.ref) else gc.get_referents(value)
+            self._pending += [(name, each) for each in held]
+        else:
+            return False
+        return True
 
     def _visit_attributes(self, name: str, value: Any) -> None:
         kind: Any = type(value)
@@ -181,9 +210,9 @@ class Walk:
         for key in _slots(kind):
             self.records.append(slot := Attribute(f"{name}.{key}", value, key))
             self._pending.append((slot.name, slot.value))
+        if str(kind.__module__).startswith("pandas.core.internals"):  # These hold a table's arrays.
+            self._pending += [(name, getattr(value, key, None)) for key in ("blocks", "values")]
         if not isinstance(attributes := getattr(value, "__dict__", None), dict):
-            if _package(kind) == "pandas":  # Its tables keep their arrays in compiled objects.
-                self._pending += [(name, getattr(value, key, None)) for key in ("blocks", "values")]
             return
         if isinstance(value, nn.Module):
             if any(map(nn.parameter.is_lazy, _own_tensors(value))):
@@ -269,6 +298,14 @@ def _is_library(package: str) -> bool:
         return True
     file = str(getattr(sys.modules.get(package), "__file__", ""))
     return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_extension(kind: type) -> bool:
+    """Whether a class has a base in a compiled library, which may keep state of its own."""
+    modules = [str(base.__module__) for base in kind.__mro__]
+    files = [str(getattr(sys.modules.get(name), "__file__", "")) for name in modules]
+    return "pybind11_builtins" in modules or any(file.endswith((".so", ".pyd")) for file in files)
 
 
 @functools.lru_cache(maxsize=1024)

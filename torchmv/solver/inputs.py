@@ -116,7 +116,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
         slips = list(slips_of(probe))
     warn_of(slips)
     small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
-    if conditions is not None and small and probe.x.shape != x0.shape:
+    if conditions is not None and small and not before.opaque and probe.x.shape != x0.shape:
         state = Snapshot(stepper, generators=False, checksums=False)
         _passed[stepper] = _Passed(conditions, state, probe, slips)
     return probe

@@ -197,7 +197,7 @@ def _read(record: Record, key: Any) -> Any:
         case records.Attribute():
             return record._present()
         case records.Items():
-            return list(record.holder)
+            return list(getattr(record.holder, "flat", record.holder))
         case records.ArrayContents():
             return record.array.copy()
         case records.TensorContents():

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.probe import scatter
 from torchmv.snapshot import Snapshot
 
 # Some steps of a run: they map the tensors of its state to those of a later one.
@@ -133,9 +134,11 @@ class _Segment:
 
 
 def _checksum(values: Sequence[Tensor]) -> Tensor:
-    """For each tensor, the sum of its magnitudes and two sums of its entries."""
+    """For each tensor, the sum of its magnitudes, its sum, and a sum weighted by position."""
     rows = [value.detach().flatten().double() for value in values]
-    return torch.stack([torch.stack([z.abs().sum(), z.sum(), z[::2].sum()]) for z in rows])
+    return torch.stack(
+        [torch.stack([z.abs().sum(), z.sum(), (z * scatter(z)).sum()]) for z in rows]
+    )
 
 
 def _require_same(found: Tensor, expected: Tensor, dtype: torch.dtype) -> None:

@@ -39,40 +39,53 @@ class _Run:
 
     Attributes:
         noise: its seed and its first replica.
+        span: its first and its last time.
         start, final: samples of its first and its last particles.
         marks: the values of ``final`` that were not there at the start.
     """
 
     noise: tuple[int, int]
-    time: float
+    span: tuple[float, float]
     start: np.ndarray
     final: np.ndarray
     marks: frozenset[float]
     model: weakref.ref[McKeanVlasovSDE]
     shuffled: bool
 
-    def leads_to(self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float) -> bool:
+    def leads_to(
+        self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float, model: McKeanVlasovSDE
+    ) -> bool:
         """Whether ``x0``, with this ``sample`` and its ``values``, comes from the run's end."""
         shared = self.marks & values
         if 2 * len(shared) >= len(self.marks) and not all(map(_is_round, shared)):
             return True
-        if not math.isclose(t0, self.time, rel_tol=1e-6) or np.array_equal(sample, self.start):
+        if np.array_equal(sample, self.start):
             return False
-        # The call begins when the run ended, so look for resampled or shifted particles too.
+        if self._is_affine_in_final(sample):
+            return True
+        first, last = self.span
+        at_end = math.isclose(t0, last, rel_tol=1e-6)
+        # The same model goes on from a time that the run reached, and not from a single point.
+        if model is self.model() and (at_end or first < t0 < last):
+            return sample.shape == self.final.shape and len(values) > sample.shape[1]
+        if not at_end:
+            return False
+        # The call begins when the run ended, so look for resampled particles too.
         with _torch.plain_tensors():
             marks = torch.tensor(list(self.marks), dtype=torch.float32, device=x0.device)
             entries = x0.detach().float()
             kept = entries[torch.isin(entries, marks)].unique().tolist()
-        resampled = 4 * len(kept) >= len(self.marks) and not all(map(_is_round, kept))
-        return resampled or self._is_affine_in_final(sample)
+        return 4 * len(kept) >= len(self.marks) and not all(map(_is_round, kept))
 
     def _is_affine_in_final(self, sample: np.ndarray) -> bool:
+        """Whether the sample is the final one after a shift, a scaling and a little jitter."""
         if sample.shape != self.final.shape or len(sample) < 8:
             return False
         with np.errstate(all="ignore"):
             pairs = [np.corrcoef(sample[:, 0], each[:, 0]) for each in (self.final, self.start)]
-        with_final, with_start = (abs(pair[0, 1]) > 1 - 1e-8 for pair in pairs)
-        return bool(with_final and not with_start)
+        # The share of the variance that is left unexplained. A point start explains none.
+        by_final, by_start = (np.nan_to_num(1 - pair[0, 1] ** 2, nan=1.0) for pair in pairs)
+        return bool(by_start > 1e-8 and by_final < 0.01 * by_start)
 
 
 @dataclass
@@ -95,7 +108,11 @@ def remember(stepper: Stepper, driver: Driver, x0: Tensor, final: Tensor) -> Non
     start, end = _sample(x0), _sample(final)
     if marks := frozenset(_values(end) - _values(start) - {0.0}):
         model, shuffled = weakref.ref(stepper.model), "shuffle" in driver.drawn
-        _runs.append(_Run(_noise(driver), driver.grid.t1, start, end, marks, model, shuffled))
+        _runs.append(
+            _Run(
+                _noise(driver), (driver.grid.t0, driver.grid.t1), start, end, marks, model, shuffled
+            )
+        )
 
 
 def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
@@ -109,11 +126,11 @@ def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
     sample = _sample(x0)
     values = _values(sample)
     for run in reversed(runs):
-        if run.leads_to(x0, sample, values, driver.grid.t0) and (
+        if run.leads_to(x0, sample, values, driver.grid.t0, probe.model) and (
             run.shuffled or (_has_noise(probe.model, probe) and _has_noise(run.model(), probe))
         ):
             _warn(
-                "x0 comes from the end of an earlier run with the same seed "
+                "x0 continues an earlier run with the same seed "
                 f"({driver.path.seed}), so this call repeats the noise that moved the particles "
                 "there, and their law will be wrong. Pass the earlier Solution in place of x0 to "
                 "go on with the noise that follows, or pass another seed or seed=None."

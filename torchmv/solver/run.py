@@ -107,8 +107,6 @@ class Watch:
         for step in range(self.step + 1, state.step + 1):
             following = state.x if step == state.step else self.engine(x, step - 1, step)
             if count := self._count(following):
-                if self.engine.compiled:  # It gives NaN where an eager step raises an error.
-                    self.engine.eager(x, step - 1, step)
                 whole = x.new_empty(()).expand(*x.shape[:-2], self.shards.total, x.shape[-1])
                 error = DivergenceError(step, self.grid.time(step), count, whole)
                 error.state = x  # the message counts all particles, and the state is this shard

@@ -13,6 +13,7 @@ from torchmv import _torch
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import CompileError
 from torchmv.measure import collectives
+from torchmv.measure.pairwise import Interactions
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot, leaving_no_trace
@@ -22,9 +23,10 @@ from torchmv.solver.compiled.fused import FusedLoop
 from torchmv.solver.compiled.gradient import Derivative, Pullback
 from torchmv.solver.compiled.kernel import Kernel, single_program
 from torchmv.solver.compiled.reuse import reused
-from torchmv.solver.compiled.trace import TracedStep, take_step, trace_step
+from torchmv.solver.compiled.trace import SharingIncrement, TracedStep, take_step, trace_step
 from torchmv.solver.compiled.verification import verify
 from torchmv.solver.engine import EagerEngine, warn_of_eager_run
+from torchmv.solver.inputs import non_finite
 
 
 class _ChangesItself(CompileError):
@@ -51,6 +53,7 @@ class CompiledEngine:
         self.eager = EagerEngine(stepper, driver)
         self.compiled, self.required = True, required
         self._state: Snapshot | None = None
+        self._has_stepped = False
         try:
             self._get_ready(program.dense(x0), 0)
         except BaseException:
@@ -62,7 +65,10 @@ class CompiledEngine:
             x = program.dense(x)
             try:
                 if not self._is_stale(x) or self._get_ready(x, start):
-                    return self._advance(x, start, stop)
+                    self._has_stepped, result = True, self._advance(x, start, stop)
+                    if not (self._has_checks and non_finite(result)):
+                        return result
+                    break  # An eager step raises an error there, which the model may catch.
             except CompileError as error:
                 if self.required:
                     raise
@@ -86,6 +92,8 @@ class CompiledEngine:
         """Whether code that ran between the steps, such as a callback, has changed the step."""
         if self._state is None or self._state.changed():
             return True
+        if self._state.opaque and self._has_stepped:  # Only a new trace can tell.
+            return True
         return self._sources is None and x.requires_grad and torch.is_grad_enabled()
 
     def _prepare(self, x: Tensor, start: int) -> None:
@@ -102,6 +110,8 @@ class CompiledEngine:
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
                 step, kernel = self._trace(x, before)
                 _require_plain(step.constants)
+                self._tiled = "tile" in step.fields
+                self._has_checks = step.has_checks and self.driver.system.total is None
                 state = before.with_tensors(step.constants)
                 with program.failing_as("The step cannot be compiled"):
                     self._advance = self._choose(step, kernel, x, state)
@@ -179,14 +189,17 @@ class CompiledEngine:
 
     def verify(self, x: Tensor, start: int = 0) -> None:
         """Compare step ``start`` with the stepper's own. All shards must do so together."""
-        driver = self.driver
+        driver, interactions = self.driver, Interactions()
 
         def eager(x: Tensor) -> Tensor:
             noise = driver.span(start * driver.ratio, driver.ratio)
+            noise = SharingIncrement(**vars(noise), interactions=interactions)
             return self.stepper(driver.grid.time(start), x, noise)
 
-        with leaving_no_trace(self.stepper):
+        with leaving_no_trace(self.stepper), program.failing_as("The step cannot be verified"):
             verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
+        if self._tiled and interactions.untileable:
+            raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")
         self._verified().add((self._advance.program, x.shape))
 
 

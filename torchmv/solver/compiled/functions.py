@@ -33,6 +33,16 @@ def expm1(x: Tensor) -> Tensor:
     return torch.where(x.abs() < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
+def elu(x: Tensor, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Tensor:
+    """With the `expm1` above."""
+    return scale * torch.where(x > 0, x, alpha * expm1(x * input_scale))
+
+
+def atanh(x: Tensor) -> Tensor:
+    """Without the cancellation of log((1 + x) / (1 − x)) near zero."""
+    return 0.5 * (x.log1p() - (-x).log1p())
+
+
 def sin(x: Tensor) -> Tensor:
     """In float64, an inlined series. Beyond |x| = 10⁶ its error grows to the rounding of x."""
     if x.dtype != torch.float64:
@@ -64,6 +74,8 @@ def _shifted_sine(x: Tensor, shift: Tensor, turns: Tensor) -> Tensor:
 _REPLACEMENTS = {
     aten.tanh.default: tanh,
     aten.expm1.default: expm1,
+    aten.elu.default: elu,
+    aten.atanh.default: atanh,
     aten.sin.default: sin,
     aten.cos.default: cos,
 }

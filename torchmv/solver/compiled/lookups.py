@@ -1,8 +1,8 @@
 """Table look-ups, and the other operations that check their input, in a compiled step.
 
 An eager step raises an error for an index out of range or a matrix that cannot be factorised. A
-compiled program cannot raise, so it clamps the index and makes the step's result NaN. The solver
-then takes that step eagerly, and the user sees the eager error.
+compiled program cannot raise, so it clamps the index and makes the step's result NaN. The engine
+then takes those steps eagerly, and the user sees the eager error.
 """
 
 from __future__ import annotations
@@ -33,13 +33,13 @@ class Checks:
 
     def __init__(self, height: int) -> None:
         self._height, self._busy = height, False
-        self._failures: list[Tensor] = []
+        self.failures: list[Tensor] = []
 
     def poison(self, x: Tensor) -> Tensor:
         """``x``, or NaN if one of the conditions holds."""
-        if not self._failures:
+        if not self.failures:
             return x
-        return x.masked_fill(functools.reduce(torch.add, self._failures) > 0, math.nan)
+        return x.masked_fill(functools.reduce(torch.add, self.failures) > 0, math.nan)
 
     def decompositions(self) -> Decompositions:
         table: Decompositions = {
@@ -83,7 +83,7 @@ class Checks:
         return inside
 
     def _fail(self, flags: Tensor) -> None:
-        self._failures.append(flags.float().sum())  # A sum, so that it adds up over tiles.
+        self.failures.append(flags.float().sum())  # A sum, so that it adds up over tiles.
 
 
 class ScalarIndices(TorchFunctionMode):

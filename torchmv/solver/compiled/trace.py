@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
+from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
 from torchmv.errors import CompileError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.pairwise import Interactions
 from torchmv.noise.driver import DrawnIncrement, Driver
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.compiled import lookups, pairs, rewrites
@@ -41,10 +43,12 @@ class TracedStep(Traced):
 
     Attributes:
         height: the rows in a tile of pairs.
+        has_checks: whether the graph gives NaN in place of an error, as `lookups` describes.
     """
 
     fields: list[str]
     height: int
+    has_checks: bool
 
     def kernel(self, graph: Graph, fixed: set[int], before: int = 0) -> Kernel:
         """``graph`` ready to compile. Its inputs are ``before`` others, then those of this step."""
@@ -69,9 +73,25 @@ def take_step(
     if not height:
         return stepper(fetch("t"), x, increment)
     interactions = pairs.TracedInteractions(fetch("tile"), height, x.shape[-2])
-    increment = _TracedIncrement(**vars(increment), interactions=interactions)
-    with lookups.ScalarIndices():
-        return stepper(fetch("t"), x, increment).contiguous()
+    increment = SharingIncrement(**vars(increment), interactions=interactions)
+    with lookups.ScalarIndices(), _Failures() as failures:
+        result = stepper(fetch("t"), x, increment).contiguous()
+    if failures.first is not None:
+        raise failures.first
+    return result
+
+
+class _Failures(TorchFunctionMode):
+    """Keeps an error that the model catches, which may arise only in a trace."""
+
+    first: Exception | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except Exception as error:
+            self.first = self.first or error
+            raise
 
 
 def trace(f: Callable[..., Any], inputs: Inputs, checks: lookups.Checks) -> Traced:
@@ -139,7 +159,7 @@ def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> Tra
             fields.append(name)
         else:
             traced.graph.erase_node(node)
-    return TracedStep(traced.graph, traced.constants, fields, height)
+    return TracedStep(traced.graph, traced.constants, fields, height, bool(checks.failures))
 
 
 def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
@@ -166,8 +186,10 @@ def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _TracedIncrement(DrawnIncrement):
-    interactions: pairs.TracedInteractions
+class SharingIncrement(DrawnIncrement):
+    """An increment whose measures all evaluate their kernels with the same ``interactions``."""
+
+    interactions: Interactions
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
         mu = super().measure(atoms)

@@ -53,7 +53,10 @@ def _outcome(
         return [result.detach()]
     found = _torch.local_gradients([result], [weights], [x, *sources])
     pairs = zip(found, [x, *sources], strict=True)
-    return [result.detach(), *(torch.zeros_like(z) if g is None else g for g, z in pairs)]
+    return [
+        result.detach(),
+        *(torch.zeros_like(z) if g is None else g.to_dense() for g, z in pairs),
+    ]
 
 
 def _differ(found: Tensor, expected: Tensor, tolerance: Tensor) -> bool:
