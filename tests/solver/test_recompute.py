@@ -182,3 +182,14 @@ def test_a_slight_change_that_cannot_be_repeated_is_refused_too(equation):
     end = solve(equation(lambda t, x, mu: a * (1 + 1e-6 * next(calls)))).final
     with pytest.raises(RuntimeError, match="recompute=False"):
         end.sum().backward()
+
+
+def test_a_callback_may_rotate_whole_particles(equation, randn):
+    def gradient(recompute):
+        a = leaf(0.7)
+        options = {"callback": lambda step, t, x: x.copy_(x.roll(1, 0)), "recompute": recompute}
+        end = solve(equation(lambda t, x, mu: (a * x).sin()), x0=x0, **options).final
+        return torch.autograd.grad(end[0].sum(), a)
+
+    x0 = randn(4, 2)
+    assert_close(gradient(True), gradient(False), rtol=1e-12, atol=0)

@@ -62,6 +62,19 @@ def test_changed_particles_are_recognised_when_the_times_meet(passed):
         run(passed(final), t0=1, t1=2)
 
 
+def test_recentred_and_perturbed_particles_are_recognised_at_any_time(randn):
+    final = run().final
+    with pytest.warns(RuntimeWarning, match="same seed"):
+        run(final - final.mean(0) + 1e-3 * randn(*final.shape))
+
+
+def test_a_model_that_goes_on_from_a_saved_state_is_recognised():
+    model = Decay()
+    middle = run(model=model, t1=2, save_at=[1]).xs[0]
+    with pytest.warns(RuntimeWarning, match="same seed"):
+        run(middle, model, t0=1, t1=2)
+
+
 def test_the_end_of_a_continued_run_is_recognised():
     final = run(run(), t1=2).final
     with pytest.warns(RuntimeWarning, match="same seed"):

@@ -91,10 +91,11 @@ def with_own_pairs(kernel: Kernel, x: Tensor, renewed: Tensor, first: int) -> tu
     own_numbers = numbers.narrow(0, first, x.shape[-2]).unsqueeze(-1).expand(*x.shape[:-1], 1)
 
     def paired(numbered: Tensor, atoms: Tensor) -> Tensor:
-        points = numbered[..., :-1].to(x.dtype).contiguous()
+        points = numbered.narrow(-1, 0, x.shape[-1]).to(x.dtype)
+        points = points.clone(memory_format=torch.contiguous_format)
         others = at_pairs(kernel(points, atoms), points, atoms)
         own = at_pairs(kernel(points, renewed.unsqueeze(-3)), points, atoms)
-        is_own = numbered[..., -1:] == numbers.unsqueeze(-1)
+        is_own = numbered.narrow(-1, -1, 1) == numbers.unsqueeze(-1)
         matrix_dimensions = own.ndim - max(points.ndim, atoms.ndim)
         return torch.where(padded_to(is_own, is_own.ndim + matrix_dimensions), own, others)
 

@@ -31,6 +31,7 @@ class Recomputation:
         self._roots, self._warned = roots, False
         self._state: Snapshot | None = None
         self._segment: _Segment | None = None
+        self._last: list[Tensor] = []
 
     def end_segment(self) -> None:
         """Keep the start of the next piece."""
@@ -51,10 +52,12 @@ class Recomputation:
             self.end_segment()
             return outputs
         flags = [value.requires_grad for value in inputs]
-        if self._segment is None or not self._segment.leads_to(inputs):
+        # A callback may have written to the last piece's outputs.
+        if self._segment is None or not _equal(inputs, self._last):
             self._segment = _Segment([value.detach().clone() for value in inputs])
         constant = [not value.requires_grad for value in outputs]
         outputs = [value.detach() for value in outputs]
+        self._last = [value.clone() for value in outputs]
         # A leaf that the steps made for themselves has now gone with their graph.
         sources = [value for reference in captured if (value := reference()) is not None]
         device = outputs[0].device.type
@@ -107,10 +110,6 @@ class _Segment:
     pieces: list[_Piece] = field(default_factory=list)
     _graphs: dict[_Piece, tuple[list[Tensor], list[Tensor]]] = field(default_factory=dict)
 
-    def leads_to(self, values: Sequence[Tensor]) -> bool:
-        """Whether the last piece gave ``values``. A callback may have written to them."""
-        return not _torch.has_values(values[0]) or _checksum(values).equal(self.pieces[-1].checksum)
-
     def gradients(self, piece: _Piece, seeds: Sequence[Tensor | None]) -> Iterator[Tensor | None]:
         """The gradients in the inputs and in the sources of ``piece``."""
         if piece not in self._graphs:
@@ -131,6 +130,10 @@ class _Segment:
                 values = piece.steps([value.view_as(value) for value in starts])
             _require_same(_checksum(values), piece.checksum, values[0].dtype)
             self._graphs[piece] = starts, values
+
+
+def _equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
+    return not _torch.has_values(first[0]) or all(map(torch.equal, first, second))
 
 
 def _checksum(values: Sequence[Tensor]) -> Tensor:
