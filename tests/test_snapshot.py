@@ -1,11 +1,16 @@
 """A snapshot sees changes that leave names, or even values, as they were."""
 
+import concurrent.futures
+import gc
+import pickle
 import types
+import weakref
 
 import numpy as np
 import torch
 
-from torchmv.snapshot import Snapshot, records
+import torchmv as mv
+from torchmv.snapshot import Snapshot, leaving_no_trace, records
 
 
 def test_a_number_of_another_type_is_a_change():
@@ -32,3 +37,28 @@ def test_a_write_to_an_array_that_is_too_large_to_copy_is_seen():
     assert not before.changed()
     array[len(array) // 3] = 1
     assert before.changed()
+
+
+def test_a_solve_does_not_rewind_the_draws_of_another_thread(equation):
+    drawn, pool = [], concurrent.futures.ThreadPoolExecutor(1)
+
+    def draw():
+        pool.submit(lambda: drawn.append(torch.rand(()).item())).result()
+
+    with torch.random.fork_rng(), pool:
+        draw()
+        with leaving_no_trace(mv.Euler(equation(lambda t, x, mu: -x))):
+            draw()
+        draw()
+    assert len(set(drawn)) == 3
+
+
+def test_a_stepper_that_its_model_refers_to_is_collected(equation):
+    model = equation(lambda t, x, mu: -x)
+    model.owner = [mv.Euler(model)]
+    mv.solve(model.owner[0], torch.ones(3, 1), t1=1, steps=2)
+    assert pickle.loads(pickle.dumps(vars(model.owner[0])["_passed"])) is None
+    alive = weakref.ref(model)
+    del model
+    gc.collect()
+    assert alive() is None

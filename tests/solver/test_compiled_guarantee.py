@@ -4,6 +4,7 @@ import contextvars
 import functools
 import itertools
 import random
+import sys
 import types
 
 import numpy as np
@@ -379,3 +380,24 @@ def test_large_tensors_and_arrays_are_watched_too(equation, monkeypatch):
         array[:] = 1
         solution = solve(model, 0 * ones(4, 1), True, callback=switch_off, callback_every=3)
         assert_close(solution.final, 0.5 * ones(4, 1))
+
+
+def test_a_change_inside_an_installed_library_is_seen(equation, monkeypatch):
+    library = types.ModuleType("installed_forces")
+    library.__file__ = "/somewhere/site-packages/installed_forces.py"
+    exec("RATE = 1.0\ndef force(t, x, mu): return RATE", vars(library))
+    monkeypatch.setitem(sys.modules, library.__name__, library)
+    options = {"callback": lambda *_: setattr(library, "RATE", 0.0), "callback_every": 3}
+    solution = solve(equation(library.force), 0 * ones(4, 1), True, **options)
+    assert_close(solution.final, 0.5 * ones(4, 1))
+
+
+def test_the_noise_and_the_model_may_share_a_parameter(equation, randn):
+    a, normals = torch.tensor(0.7, dtype=F64, requires_grad=True), randn(6, 4, 1)
+    model = equation(lambda t, x, mu: (a * x).erf(), lambda t, x, mu: 1.0)
+
+    def gradient(compile):
+        noise = mv.SampledPath(a * normals)
+        return torch.autograd.grad(solve(model, ones(4, 1), compile, noise=noise).final.sum(), a)
+
+    assert_close(gradient(True), gradient(False))

@@ -133,8 +133,6 @@ def local_gradients(
                 hooks.clear()
             if source.retains_grad:
                 stack.callback(setattr, source, "grad", source.grad)
-        shared = create_graph or any(source.grad_fn is not None for source in sources)
         results, weights = zip(*used, strict=True)
-        return torch.autograd.grad(
-            results, sources, weights, shared, create_graph, allow_unused=True
-        )
+        # The graph is retained, since the pass may cross a part of the caller's.
+        return torch.autograd.grad(results, sources, weights, True, create_graph, allow_unused=True)

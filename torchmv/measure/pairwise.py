@@ -11,7 +11,7 @@ from torchmv.measure.kernels import Kernel
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
 from torchmv.measure.values import at_pairs
-from torchmv.snapshot import Snapshot
+from torchmv.snapshot import STEP, Snapshot
 
 # Elements in one tile: what stays in a CPU's cache, and what keeps a GPU busy.
 _CPU_TILE = 2**17
@@ -25,7 +25,7 @@ class _Finished:
 
     def __init__(self, kernel: Kernel, x: Tensor, y: Tensor, result: Tensor) -> None:
         self.kernel, self.x, self.y, self.result = kernel, x, y, result
-        self.state = Snapshot(kernel, generators=False, checksums=False)
+        self.state = Snapshot(kernel, generators=False, most=STEP)
         self.conditions = self._conditions()
 
     def _conditions(self) -> list[object]:

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torchmv import _torch
 from torchmv.measure.kernels import Kernel
 from torchmv.measure.values import at_pairs
-from torchmv.snapshot import Snapshot
+from torchmv.snapshot import STEP, Snapshot
 
 #: How many of the points a trial takes.
 TRIAL_ROWS = 4
@@ -52,7 +52,7 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
         found = at_pairs(kernel(rows, atoms), rows, atoms)
         return found.expand(*found.shape[:axis], rows.shape[-3], *found.shape[axis + 1 :])
 
-    before, pure = Snapshot(kernel, checksums=False), False
+    before, pure = Snapshot(kernel, most=STEP), False
     try:
         with _torch.without_autocast_cache():
             first, second = points.flip(-3).split(2, -3)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import threading
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,6 +19,9 @@ from torchmv import _torch
 from torchmv.snapshot import records
 from torchmv.snapshot.walk import Walk
 
+# Values of ``most`` for a snapshot around a trial, and for one that is taken in every step.
+TRIAL, STEP = 2**18, 2**14
+
 
 class Snapshot:
     """The values that ``roots`` can reach, and the states of the global random generators.
@@ -26,7 +30,8 @@ class Snapshot:
         besides: an object that is not looked into.
         earlier: a snapshot whose copies of unchanged tensors and arrays are shared.
         generators: False leaves out the global random generators.
-        checksums: False overlooks writes to an array that is too large to copy.
+        most: to save time, pass over arrays and containers that cost more than so many numbers,
+            and watch such tensors without copying them.
 
     Attributes:
         tensors: the tensors that were reached.
@@ -41,12 +46,12 @@ class Snapshot:
         besides: object = None,
         earlier: Snapshot | None = None,
         generators: bool = True,
-        checksums: bool = True,
+        most: int | None = None,
     ) -> None:
         with _torch.plain_tensors():
-            walk = Walk(roots, besides, {} if earlier is None else earlier._contents, checksums)
+            walk = Walk(roots, besides, {} if earlier is None else earlier._contents, most)
             self._records = walk.records + (records.global_generators() if generators else [])
-        self._reached = walk.records
+        self._reached, self._may_draw = walk.records, walk.may_draw()
         self._contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.opaque, self.unreadable = walk.scripts, walk.opaque, walk.unreadable
@@ -58,7 +63,7 @@ class Snapshot:
             more = [
                 records.TensorContents("input", x) for x in tensors if id(x) not in self._contents
             ]
-        other._records = self._reached + more
+        other._records = other._reached = self._reached + more
         return other
 
     def changed(self) -> str | None:
@@ -68,14 +73,19 @@ class Snapshot:
 
     def restore(self) -> None:
         """Put back what has changed, except in very large arrays and in running generators."""
-        _restore(self._records)
+        _restore(self._restorable())
+
+    def _restorable(self) -> list[records.Record]:
+        """A global generator that only another thread can have moved must not go back."""
+        ours = self._may_draw or threading.active_count() == 1
+        return self._records if ours else self._reached
 
     @contextlib.contextmanager
     def revisited(self) -> Iterator[None]:
         """Go back to this state for the length of a block, and then return to the present."""
         # An object that was replaced since is reached through this snapshot alone.
         with _torch.plain_tensors():
-            present = [record.renewed() for record in self._records]
+            present = [record.renewed() for record in self._restorable()]
         self.restore()
         try:
             yield
@@ -92,10 +102,10 @@ def _restore(noted: list[records.Record]) -> None:
 
 @contextlib.contextmanager
 def leaving_no_trace(
-    *roots: Any, besides: object = None, checksums: bool = False
+    *roots: Any, besides: object = None, most: int | None = TRIAL
 ) -> Iterator[Snapshot]:
     """Undo what the block does to ``roots`` and to the global random generators."""
-    before = Snapshot(*roots, besides=besides, checksums=checksums)
+    before = Snapshot(*roots, besides=besides, most=most)
     try:
         with _torch.without_autocast_cache(), _torch.without_saved_tensor_hooks():
             yield before

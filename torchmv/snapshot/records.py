@@ -189,8 +189,8 @@ class ArrayContents(Record):
 class TensorContents(Record):
     """The entries of a tensor. Its version counter would miss writes through ``.data``."""
 
-    def __init__(self, name: str, tensor: Tensor) -> None:
-        self.tensor = tensor
+    def __init__(self, name: str, tensor: Tensor, most: int | None = None) -> None:
+        self.tensor, self.most = tensor, min(most or MOST_COPIED, MOST_COPIED)
         super().__init__(name)
 
     def take(self) -> None:
@@ -198,7 +198,7 @@ class TensorContents(Record):
         self.requires_grad, self.version = tensor.requires_grad, _torch.version(tensor)
         self.storage = tensor.data if _torch.is_ordinary(tensor) else None
         self.values = None
-        if self.storage is not None and (entries := _distinct(self.storage)).numel() <= MOST_COPIED:
+        if self.storage is not None and (entries := _distinct(self.storage)).numel() <= self.most:
             self.entries, self.values = entries, entries.clone()
 
     def changed(self) -> bool:

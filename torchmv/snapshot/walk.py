@@ -3,7 +3,8 @@
 The walk follows containers, closures and the attributes of objects, to any depth. In the user's own
 classes, modules and global variables it follows the names that the reached code mentions, so a
 model may hold a data set or a trainer that its coefficients never use. The code of libraries is not
-read: it is taken to keep its state in its objects and in the global random generators.
+read: PyTorch, NumPy and Python are taken to keep their state in their objects and in the global
+random generators, and any other library makes the state opaque.
 """
 
 from __future__ import annotations
@@ -43,6 +44,7 @@ _MACHINERY = tuple(
         *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
         *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
         *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
+        "torchmv.solver.inputs",
     )
 )
 _IMMUTABLE = (
@@ -50,6 +52,13 @@ _IMMUTABLE = (
     *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
     *(types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType),
     *(types.WrapperDescriptorType, type(threading.Lock()), type(threading.RLock())),
+)
+_CORE = frozenset({"torch", "torchmv", "numpy", *sys.stdlib_module_names})
+# Following an item of a container takes about as long as copying so many numbers.
+_ITEM = 2**8
+_DRAWING = re.compile(
+    r"\brand|[Dd]ropout|[Nn]ormal_?\b|[Bb]ernoulli|[Pp]oisson|multinomial|sample\b|rvs|choice|uniform"
+    r"|gumbel|(?i:rrelu)|exponential|gauss\b|distributions|Attention|RNN|Script"
 )
 _ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
 # Code that mentions one of these can reach attributes that it does not name.
@@ -65,7 +74,7 @@ class Walk:
     """The records of all that ``roots`` reach. `Snapshot` describes the arguments."""
 
     def __init__(
-        self, roots: Sequence[Any], besides: object, earlier: Mapping[int, Record], checksums: bool
+        self, roots: Sequence[Any], besides: object, earlier: Mapping[int, Record], most: int | None
     ) -> None:
         self.records: list[Record] = []
         self.contents: dict[int, Record] = {}
@@ -73,7 +82,8 @@ class Walk:
         self.scripts: list[Any] = []
         self.unreadable: str | None = None
         self.opaque = False
-        self._earlier, self._checksums = earlier, checksums
+        self._library_names: set[str] = set()
+        self._earlier, self._most = earlier, most
         self._seen: dict[int, Any] = {id(besides): besides}
         self._classes: set[type] = set()
         self._names = set(_ENTRY_POINTS)
@@ -97,6 +107,16 @@ class Walk:
             self.records.append(Bindings(module.__name__, vars(module), self._named_in(module)))
         if not self._names.isdisjoint(("environ", "getenv")):
             self.records.append(Bindings("os.environ", os.environ))
+
+    def may_draw(self) -> bool:
+        """Whether the code that was reached mentions anything like a random draw."""
+        return _DRAWING.search(" ".join(self._names | self._library_names)) is not None
+
+    def _too_large(self, size: int) -> bool:
+        """Whether to pass over so many entries, which makes the state opaque."""
+        large = self._most is not None and size > self._most
+        self.opaque |= large
+        return large
 
     def _sort_pending(self, first: int) -> None:
         """Checkpoints rely on an order that is the same in every process, unlike that of a set."""
@@ -132,14 +152,17 @@ class Walk:
         if isinstance(value, Tensor):
             self.tensors.append(value)
             if not nn.parameter.is_lazy(value):
-                self._keep_contents(name, value, records.TensorContents)
+                copied = functools.partial(records.TensorContents, most=self._most)
+                self._keep_contents(name, value, copied)
         elif isinstance(value, np.ndarray | np.void | array.array | bytearray):
             self._visit_array(name, value)
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
         elif isinstance(value, types.ModuleType):
-            if self._is_users(value.__name__.partition(".")[0]):
+            if self._is_users(package := value.__name__.partition(".")[0]):
                 self._modules.append(value)
+            else:
+                self._note_library(package, value.__name__)
         elif isinstance(value, type):
             self._visit_class(value)
             if self._is_users(_package(value)) and not issubclass(value, nn.Module):
@@ -149,9 +172,9 @@ class Walk:
         elif not f"{type(value).__module__}.".startswith(_MACHINERY):
             kind: Any = type(value)
             readable = self._visit_members(name, value) or isinstance(value, _IMMUTABLE)
-            readable |= (hasattr(value, "__dict__") or bool(_slots(kind))) and not _is_extension(
-                kind
-            )
+            readable |= (
+                hasattr(value, "__dict__") or hasattr(kind, "__slots__")
+            ) and not _is_extension(kind)
             self.opaque |= not readable or hasattr(kind, "cache_clear")
             self._visit_attributes(name, value)
 
@@ -167,13 +190,16 @@ class Walk:
         elif values.dtype.hasobject:
             self.records.append(records.Objects(name, values))
             self._follow(name, dict(enumerate(values.flat)))
-        elif values.size <= records.MOST_COPIED or (
-            self._checksums and not isinstance(value, np.memmap)
-        ):
+        elif isinstance(value, np.memmap) and values.size > records.MOST_COPIED:
+            self.opaque = True
+        elif not self._too_large(values.size):
             self._keep_contents(name, values, records.ArrayContents)
 
     def _visit_members(self, name: str, value: Any) -> bool:
         """Follow what a container or a wrapper holds. The result is False for anything else."""
+        containers = dict | list | tuple | set | frozenset | collections.deque
+        if isinstance(value, containers) and self._too_large(_ITEM * len(value)):
+            return True
         if isinstance(value, dict):
             self.records.append(Bindings(name, value))
             self._follow(name, value)
@@ -196,6 +222,7 @@ class Walk:
         elif isinstance(value, types.MethodType):
             self._pending += [(name, value.__func__), (name, value.__self__)]
         elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
+            self._library_names.add(value.__name__)
             self._pending.append((name, value.__self__))
         elif isinstance(value, weakref.ref | types.MappingProxyType):
             held = [value()] if isinstance(value, weakref.ref) else gc.get_referents(value)
@@ -240,6 +267,8 @@ class Walk:
             return
         self._classes.add(kind)
         bases = [base for base in kind.__mro__ if self._is_users(_package(base))]
+        for base in set(kind.__mro__).difference(bases):
+            self._note_library(_package(base), f"{base.__module__} {base.__name__}")
         inherited = {
             key for base in kind.__mro__ if bases and self._reads_freely(base) for key in vars(base)
         }
@@ -259,7 +288,10 @@ class Walk:
         variables = [Attribute(key, cell, "cell_contents") for key, cell in cells]
         package = str(function.__globals__.get("__name__")).partition(".")[0]
         if not self._is_users(package):  # It may be a decorator's wrapper of the user's code.
-            self._pending += [(v.name, v.value) for v in variables if callable(v.value)]
+            self._note_library(package, name)
+            core = package in _CORE
+            self.records += [] if core else variables
+            self._pending += [(v.name, v.value) for v in variables if callable(v.value) or not core]
             return
         names, strings, self_seeding = _mentions(code)
         self._names |= names | strings
@@ -279,6 +311,11 @@ class Walk:
         self._follow("", bindings.entries)
         self._follow(name, vars(function))
 
+    def _note_library(self, package: str, name: str) -> None:
+        """The code of a library is not read, so any but the well-known ones may hide a state."""
+        self._library_names.add(name)
+        self.opaque |= package not in _CORE
+
     def _is_users(self, package: str) -> bool:
         return package in self._own or not _is_library(package)
 
@@ -294,7 +331,7 @@ def _package(kind: type) -> str:
 
 @functools.cache
 def _is_library(package: str) -> bool:
-    if package in ("torch", "torchmv", "numpy") or package in sys.stdlib_module_names:
+    if package in _CORE:
         return True
     file = str(getattr(sys.modules.get(package), "__file__", ""))
     return package != "__main__" and ("site-packages" in file or "dist-packages" in file)

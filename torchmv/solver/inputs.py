@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import weakref
 from dataclasses import dataclass
 
 import torch
@@ -85,17 +84,23 @@ def non_finite(x: Tensor) -> int:
         return int(flags.sum())
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Passed:
-    """A stepper's last checks, which hold while it and their ``conditions`` stay as they are."""
+    """A stepper's last checks, which hold while it and their ``conditions`` stay as they are.
+
+    The stepper holds this, so the two are collected together. A copy or a pickle has None instead.
+    """
 
     conditions: list[object]
-    state: Snapshot
     probe: Probe
     slips: list[str]
+    state: Snapshot | None = None
 
+    def holds(self, conditions: list[object] | None) -> bool:
+        return self.state is not None and self.conditions == conditions and not self.state.changed()
 
-_passed: weakref.WeakKeyDictionary[Stepper, _Passed] = weakref.WeakKeyDictionary()
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        return type(None), ()
 
 
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
@@ -104,8 +109,8 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     A loop over seeds pays for that only once.
     """
     times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
-    conditions, passed = _conditions(x0, times), _passed.get(stepper)
-    if passed is not None and passed.conditions == conditions and not passed.state.changed():
+    conditions, passed = _conditions(x0, times), vars(stepper).get("_passed")
+    if passed is not None and passed.holds(conditions):
         warn_of(passed.slips)
         return passed.probe
     refuse_torchsde_methods(stepper.model)
@@ -117,8 +122,8 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     warn_of(slips)
     small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
     if conditions is not None and small and not before.opaque and probe.x.shape != x0.shape:
-        state = Snapshot(stepper, generators=False, checksums=False)
-        _passed[stepper] = _Passed(conditions, state, probe, slips)
+        vars(stepper)["_passed"] = passed = _Passed(conditions, probe, slips)
+        passed.state = Snapshot(stepper, generators=False)
     return probe
 
 

@@ -68,7 +68,7 @@ class ModelState:
     """The state that a stepper and other functions of a run can reach, as of the run's start."""
 
     def __init__(self, stepper: Stepper, *functions: Any) -> None:
-        walk = Walk([*functions, stepper], None, {}, True)
+        walk = Walk([*functions, stepper], None, {}, None)
         self._stepper, self._unreadable = stepper, walk.unreadable
         self._addresses = _addressed(walk.records + records.global_generators())
         self._restored: set[str] = set()

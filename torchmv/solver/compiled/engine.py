@@ -101,7 +101,7 @@ class CompiledEngine:
         self._state = None
         _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
         tracking = torch.is_grad_enabled()
-        with leaving_no_trace(self.stepper, checksums=True) as before:
+        with leaving_no_trace(self.stepper, most=None) as before:
             if before.unreadable:
                 raise CompileError(
                     f"The model takes values from {before.unreadable}, which a compiled run would "
