@@ -236,6 +236,7 @@ def force(a, x):
 DRIFTS = {
     "autograd.grad": force,
     "func.grad": lambda a, x: torch.func.grad(lambda y: (a * y).tanh().sum())(x),
+    "func.jacfwd": lambda a, x: torch.func.jacfwd(lambda y: (a * y).tanh().sum())(x),
     "detach": lambda a, x: (a * x).sin().detach() * x * a,
     "no_grad": lambda a, x: torch.no_grad()(torch.sin)(a * x) * x * a,
     "custom function": lambda a, x: Reversed.apply(a) * Reversed.apply(x).sin(),

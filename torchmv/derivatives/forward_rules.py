@@ -58,8 +58,7 @@ class _Rules(TorchFunctionMode):
             with torch.inference_mode(False), torch.no_grad():
                 return self.__torch_function__(func, types, args, kwargs)
         if func in arithmetic.OPERATIONS:
-            if len(args) == 2 and not kwargs and _has_only_tangents(args):
-                result = arithmetic.with_constant_operand(func, *args)
+            result = _arithmetic(func, args, kwargs)
         elif func in _REWRITTEN:
             result = roots.apply_rule(_REWRITTEN, func, args, kwargs)
         elif func in _DETACHING:
@@ -73,6 +72,20 @@ class _Rules(TorchFunctionMode):
             with sdpa_kernel(SDPBackend.MATH):
                 return func(*args, **kwargs)
         return func(*args, **kwargs) if result is None else result
+
+
+class OwnTangents(TorchFunctionMode):
+    """The rules of `arithmetic` for a model's own `jvp`. PyTorch's cannot be traced there."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        applies = func in arithmetic.OPERATIONS and not _in_force.get()
+        result = _arithmetic(func, args, kwargs) if applies else None
+        return func(*args, **(kwargs or {})) if result is None else result
+
+
+def _arithmetic(func: Any, args: Any, kwargs: Any) -> Tensor | None:
+    applies = len(args) == 2 and not kwargs and _has_only_tangents(args)
+    return arithmetic.with_constant_operand(func, *args) if applies else None
 
 
 def _has_only_tangents(operands: tuple[Any, ...]) -> bool:

@@ -12,6 +12,7 @@ from torch.fx import Graph, GraphModule, Node
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
+from torchmv.derivatives.forward_rules import OwnTangents
 from torchmv.errors import CompileError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.pairwise import Interactions
@@ -74,7 +75,7 @@ def take_step(
         return stepper(fetch("t"), x, increment)
     interactions = pairs.TracedInteractions(fetch("tile"), height, x.shape[-2])
     increment = SharingIncrement(**vars(increment), interactions=interactions)
-    with lookups.ScalarIndices(), _Failures() as failures:
+    with lookups.ScalarIndices(), OwnTangents(), _Failures() as failures:
         result = stepper(fetch("t"), x, increment).contiguous()
     if failures.first is not None:
         raise failures.first
