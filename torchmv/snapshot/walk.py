@@ -11,61 +11,30 @@ from __future__ import annotations
 
 import array
 import collections
-import datetime
-import decimal
-import dis
 import functools
 import gc
-import itertools
 import operator
 import os
 import random
-import re
 import sys
-import threading
 import types
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, jit, nn
 
-from torchmv.snapshot import records
+from torchmv.snapshot import inspection, records
 from torchmv.snapshot.records import Attribute, Bindings, Record
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice, np.float64})
-# Objects of these modules change as a process runs, and decide none of a model's numbers.
-_MACHINERY = tuple(
-    f"{name}."
-    for name in (
-        *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
-        *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
-        *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
-        *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
-        "torchmv.solver.inputs",
-    )
-)
-_IMMUTABLE = (
-    *(np.generic, np.dtype, np.ufunc, np.finfo, torch.dtype, torch.device, torch.finfo),
-    *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
-    *(types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType),
-    *(types.WrapperDescriptorType, type(threading.Lock()), type(threading.RLock())),
-)
-_CORE = frozenset({"torch", "torchmv", "numpy", *sys.stdlib_module_names})
 # Following an item of a container takes about as long as copying so many numbers.
 _ITEM = 2**8
-_DRAWING = re.compile(
-    r"\brand|[Dd]ropout|[Nn]ormal_?\b|[Bb]ernoulli|[Pp]oisson|multinomial|sample\b|rvs|choice|uniform"
-    r"|gumbel|(?i:rrelu)|exponential|gauss\b|distributions|Attention|RNN|Script"
-)
 _ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
 # Code that mentions one of these can reach attributes that it does not name.
 _REFLECTION = {"getattr", "setattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
 _NOT_PART_OF_A_CALL = {"__init__", "__post_init__", "__repr__", "__getstate__", "__setstate__"}
-# Called without a seed, each of these takes one from the operating system.
-_SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSequence", "PCG64"}
 _MODULE_TABLES = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 
@@ -91,7 +60,7 @@ class Walk:
         self._modules: list[types.ModuleType] = []
         # The package of a model is the user's, even if it is installed like a library.
         owners = [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
-        self._own = {_package(type(owner)) for owner in owners} - {"torch", "torchmv"}
+        self._own = {inspection.package_of(type(owner)) for owner in owners} - {"torch", "torchmv"}
         self._pending = [(type(root).__name__, root) for root in roots]
         while self._pending:
             while self._pending:
@@ -110,7 +79,7 @@ class Walk:
 
     def may_draw(self) -> bool:
         """Whether the code that was reached mentions anything like a random draw."""
-        return _DRAWING.search(" ".join(self._names | self._library_names)) is not None
+        return inspection.suggest_draws(self._names | self._library_names)
 
     def _too_large(self, size: int) -> bool:
         """Whether to pass over so many entries, which makes the state opaque."""
@@ -165,17 +134,12 @@ class Walk:
                 self._note_library(package, value.__name__)
         elif isinstance(value, type):
             self._visit_class(value)
-            if self._is_users(_package(value)) and not issubclass(value, nn.Module):
+            if self._is_users(inspection.package_of(value)) and not issubclass(value, nn.Module):
                 self._pending.append((name, vars(value).get("__init__")))
         elif (generator := records.generator_record(name, value)) is not None:
             self.records.append(generator)
-        elif not f"{type(value).__module__}.".startswith(_MACHINERY):
-            kind: Any = type(value)
-            readable = self._visit_members(name, value) or isinstance(value, _IMMUTABLE)
-            readable |= (
-                hasattr(value, "__dict__") or hasattr(kind, "__slots__")
-            ) and not _is_extension(kind)
-            self.opaque |= not readable or hasattr(kind, "cache_clear")
+        elif not inspection.is_machinery(value):
+            self.opaque |= not self._visit_members(name, value) and inspection.hides_state(value)
             self._visit_attributes(name, value)
 
     def _keep_contents(self, name: str, value: Any, kind: Any) -> None:
@@ -203,7 +167,7 @@ class Walk:
         if isinstance(value, dict):
             self.records.append(Bindings(name, value))
             self._follow(name, value)
-        elif isinstance(value, list | tuple | set | frozenset | collections.deque):
+        elif isinstance(value, containers):
             if not isinstance(value, tuple | frozenset):
                 self.records.append(records.Items(name, value))
             if not _PLAIN.issuperset(map(type, value)):
@@ -215,7 +179,7 @@ class Walk:
         elif isinstance(value, Iterator | random.SystemRandom):
             if (position := records.iterator_record(name, value)) is not None:
                 self.records.append(position)
-            if not self._is_users(_package(type(value))):
+            if not self._is_users(inspection.package_of(type(value))):
                 self.unreadable = name
         elif isinstance(value, staticmethod | classmethod):
             self._pending.append((name, value.__func__))
@@ -234,7 +198,7 @@ class Walk:
     def _visit_attributes(self, name: str, value: Any) -> None:
         kind: Any = type(value)
         self._visit_class(kind)
-        for key in _slots(kind):
+        for key in inspection.slots(kind):
             self.records.append(slot := Attribute(f"{name}.{key}", value, key))
             self._pending.append((slot.name, slot.value))
         if str(kind.__module__).startswith("pandas.core.internals"):  # These hold a table's arrays.
@@ -242,7 +206,7 @@ class Walk:
         if not isinstance(attributes := getattr(value, "__dict__", None), dict):
             return
         if isinstance(value, nn.Module):
-            if any(map(nn.parameter.is_lazy, _own_tensors(value))):
+            if inspection.is_unbuilt(value):
                 return  # The first call builds a lazy module, and that cannot be undone.
             self.records.append(Bindings(name, attributes))
             for key in _MODULE_TABLES:
@@ -260,15 +224,15 @@ class Walk:
     def _reads_freely(self, kind: type) -> bool:
         """Whether a class has code that is not read, and so may use any attribute."""
         inert = kind in (object, nn.Module) or kind.__module__ in ("torchmv.model", "abc", "typing")
-        return not inert and not self._is_users(_package(kind))
+        return not inert and not self._is_users(inspection.package_of(kind))
 
     def _visit_class(self, kind: type) -> None:
         if kind in self._classes:
             return
         self._classes.add(kind)
-        bases = [base for base in kind.__mro__ if self._is_users(_package(base))]
+        bases = [base for base in kind.__mro__ if self._is_users(inspection.package_of(base))]
         for base in set(kind.__mro__).difference(bases):
-            self._note_library(_package(base), f"{base.__module__} {base.__name__}")
+            self._note_library(inspection.package_of(base), f"{base.__module__} {base.__name__}")
         inherited = {
             key for base in kind.__mro__ if bases and self._reads_freely(base) for key in vars(base)
         }
@@ -289,11 +253,11 @@ class Walk:
         package = str(function.__globals__.get("__name__")).partition(".")[0]
         if not self._is_users(package):  # It may be a decorator's wrapper of the user's code.
             self._note_library(package, name)
-            core = package in _CORE
+            core = package in inspection.CORE
             self.records += [] if core else variables
             self._pending += [(v.name, v.value) for v in variables if callable(v.value) or not core]
             return
-        names, strings, self_seeding = _mentions(code)
+        names, strings, self_seeding = inspection.mentions(code)
         self._names |= names | strings
         self.unreadable = f"the unseeded generator in {name}" if self_seeding else self.unreadable
         if not names.isdisjoint(("globals", "eval")):
@@ -314,60 +278,7 @@ class Walk:
     def _note_library(self, package: str, name: str) -> None:
         """The code of a library is not read, so any but the well-known ones may hide a state."""
         self._library_names.add(name)
-        self.opaque |= package not in _CORE
+        self.opaque |= package not in inspection.CORE
 
     def _is_users(self, package: str) -> bool:
-        return package in self._own or not _is_library(package)
-
-
-def _own_tensors(module: nn.Module) -> Iterator[Tensor]:
-    if isinstance(module, nn.modules.lazy.LazyModuleMixin):
-        yield from itertools.chain(module.parameters(False), module.buffers(False))
-
-
-def _package(kind: type) -> str:
-    return str(kind.__module__).partition(".")[0]
-
-
-@functools.cache
-def _is_library(package: str) -> bool:
-    if package in _CORE:
-        return True
-    file = str(getattr(sys.modules.get(package), "__file__", ""))
-    return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
-
-
-@functools.lru_cache(maxsize=1024)
-def _is_extension(kind: type) -> bool:
-    """Whether a class has a base in a compiled library, which may keep state of its own."""
-    modules = [str(base.__module__) for base in kind.__mro__]
-    files = [str(getattr(sys.modules.get(name), "__file__", "")) for name in modules]
-    return "pybind11_builtins" in modules or any(file.endswith((".so", ".pyd")) for file in files)
-
-
-@functools.lru_cache(maxsize=1024)
-def _slots(kind: type) -> tuple[str, ...]:
-    declaring = [base for base in kind.__mro__ if "__slots__" in vars(base)]
-    members = [member for base in declaring for member in vars(base).items()]
-    return tuple(key for key, member in members if isinstance(member, types.MemberDescriptorType))
-
-
-@functools.lru_cache(maxsize=4096)
-def _mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
-    """The names and the strings in some code, and whether it makes an unseeded generator."""
-    names = frozenset(code.co_names)
-    strings = frozenset(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())
-    self_seeding = not _SELF_SEEDING.isdisjoint(names) and any(
-        load.argval in _SELF_SEEDING and "CALL" in call.opname and call.arg == 0
-        for load, call in itertools.pairwise(
-            each
-            for each in dis.get_instructions(code)
-            if each.opname != "PUSH_NULL" and each.opcode not in dis.hasconst
-        )
-    )
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            inner_names, inner_strings, inner_seeding = _mentions(inner)
-            names, strings = names | inner_names, strings | inner_strings
-            self_seeding |= inner_seeding
-    return names, strings, self_seeding
+        return package in self._own or not inspection.is_library(package)

@@ -1,0 +1,123 @@
+"""What can be told about a class, a package or a function without running it."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import dis
+import functools
+import itertools
+import re
+import sys
+import threading
+import types
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+# Objects of these modules change as a process runs, and decide none of a model's numbers.
+_MACHINERY = tuple(
+    f"{name}."
+    for name in (
+        *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
+        *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
+        *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
+        *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
+        "torchmv.solver.inputs",
+    )
+)
+_IMMUTABLE = (
+    *(np.generic, np.dtype, np.ufunc, np.finfo, torch.dtype, torch.device, torch.finfo),
+    *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
+    *(types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType),
+    *(types.WrapperDescriptorType, type(threading.Lock()), type(threading.RLock())),
+)
+# These keep their state in their objects and in the global random generators.
+CORE = frozenset({"torch", "torchmv", "numpy", *sys.stdlib_module_names})
+_DRAWING = re.compile(
+    r"\brand|[Dd]ropout|[Nn]ormal_?\b|[Bb]ernoulli|[Pp]oisson|multinomial|sample\b|rvs|choice|uniform"
+    r"|gumbel|(?i:rrelu)|exponential|gauss\b|distributions|Attention|RNN|Script"
+)
+# Called without a seed, each of these takes one from the operating system.
+_SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSequence", "PCG64"}
+
+
+def is_machinery(value: object) -> bool:
+    """Whether an object is a logger, a thread or the like, which is not looked into."""
+    return f"{type(value).__module__}.".startswith(_MACHINERY)
+
+
+def hides_state(value: object) -> bool:
+    """Whether an object can change while its attributes stay as they are."""
+    kind: Any = type(value)
+    if isinstance(value, _IMMUTABLE):
+        return False
+    has_attributes = hasattr(value, "__dict__") or hasattr(kind, "__slots__")
+    return not has_attributes or _is_extension(kind) or hasattr(kind, "cache_clear")
+
+
+def is_unbuilt(module: nn.Module) -> bool:
+    """Whether a module is lazy and has not been called yet."""
+    if not isinstance(module, nn.modules.lazy.LazyModuleMixin):
+        return False
+    tensors = itertools.chain(module.parameters(False), module.buffers(False))
+    return any(map(nn.parameter.is_lazy, tensors))
+
+
+def suggest_draws(names: Iterable[str]) -> bool:
+    """Whether any of the names is like that of a function or a layer that draws random numbers."""
+    return _DRAWING.search(" ".join(names)) is not None
+
+
+def package_of(kind: type) -> str:
+    """The top-level package that defines a class."""
+    return str(kind.__module__).partition(".")[0]
+
+
+@functools.cache
+def is_library(package: str) -> bool:
+    """Whether a package belongs to Python or is installed, so that its code is not read."""
+    if package in CORE:
+        return True
+    file = str(getattr(sys.modules.get(package), "__file__", ""))
+    return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_extension(kind: type) -> bool:
+    """Whether a class has a base in a compiled library, which may keep state of its own."""
+    modules = [str(base.__module__) for base in kind.__mro__]
+    files = [str(getattr(sys.modules.get(name), "__file__", "")) for name in modules]
+    return "pybind11_builtins" in modules or any(file.endswith((".so", ".pyd")) for file in files)
+
+
+@functools.lru_cache(maxsize=1024)
+def slots(kind: type) -> tuple[str, ...]:
+    """The names of the slots of a class and of its bases."""
+    declaring = [base for base in kind.__mro__ if "__slots__" in vars(base)]
+    members = [member for base in declaring for member in vars(base).items()]
+    return tuple(key for key, member in members if isinstance(member, types.MemberDescriptorType))
+
+
+@functools.lru_cache(maxsize=4096)
+def mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
+    """The names and the strings in some code, and whether it makes an unseeded generator."""
+    names = frozenset(code.co_names)
+    strings = frozenset(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())
+    self_seeding = not _SELF_SEEDING.isdisjoint(names) and any(
+        load.argval in _SELF_SEEDING and "CALL" in call.opname and call.arg == 0
+        for load, call in itertools.pairwise(
+            each
+            for each in dis.get_instructions(code)
+            if each.opname != "PUSH_NULL" and each.opcode not in dis.hasconst
+        )
+    )
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            inner_names, inner_strings, inner_seeding = mentions(inner)
+            names, strings = names | inner_names, strings | inner_strings
+            self_seeding |= inner_seeding
+    return names, strings, self_seeding
