@@ -6,6 +6,7 @@ A product in x gives ∇f · v for all particles at once. One in y gives
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,9 @@ from torchmv.coefficients import Diffusion, diffusion_at
 from torchmv.derivatives.forward_rules import forward_rules
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
+
+# PyTorch keeps the levels of forward mode for the whole process, so threads must take turns.
+_forward_mode = threading.RLock()
 
 
 def products(
@@ -39,7 +43,8 @@ def products(
         return (*kept, duals[0])  # `jvp` refuses a function without outputs
 
     def product(*directions: Tensor) -> tuple[Tensor, ...]:
-        return torch.func.jvp(outputs, points, directions)[1]
+        with _forward_mode:
+            return torch.func.jvp(outputs, points, directions)[1]
 
     points = tuple(map(torch.ops.aten.contiguous, primals))
     tangents = tuple(map(torch.ops.aten.contiguous, tangents))

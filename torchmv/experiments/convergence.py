@@ -1,6 +1,7 @@
 """Strong error against step size, on one Brownian path."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, Unpack
@@ -140,7 +141,7 @@ class _Levels:
         def states(steps: int | None) -> Tensor:
             if steps is None:
                 return self._exact(replicas)
-            with self.cautions.at(steps):
+            with self.cautions.at(steps) if steps == self.steps[-1] else nullcontext():
                 return self._states(replicas, steps, self.ensemble.path(replicas, self.resolution))
 
         def error(steps: int) -> Tensor:

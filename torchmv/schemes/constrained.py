@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torchmv.errors import ShapeError
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe
 from torchmv.schemes.stepper import Stepper
 
 
@@ -51,9 +50,6 @@ class Constrained(Stepper):
             got = tuple(inside.shape) if isinstance(inside, Tensor) else type(inside).__name__
             raise ShapeError(f"domain must keep the shape {tuple(free.shape)} of x, got {got}.")
         return torch.where(free.isfinite(), inside, free)
-
-    def check(self, probe: Probe) -> None:
-        self.stepper.check(probe)
 
 
 class _Successive(nn.Module):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from torch import Tensor, nn
 
 from torchmv.coefficients import Diffusion, diffusion_at
@@ -38,7 +40,12 @@ class Stepper(nn.Module):
         raise NotImplementedError
 
     def check(self, probe: Probe) -> None:
-        """Raise if this scheme would be silently wrong for the model. `solve` calls it first."""
+        """Raise if this scheme would be silently wrong for the model. `solve` calls it first.
+
+        By default it checks the schemes for the same model that this one holds.
+        """
+        for inner in _held(self, self.model, {self, self.model}):
+            inner.check(probe)
 
     def diffusion(
         self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, increment: Increment
@@ -61,6 +68,17 @@ class Stepper(nn.Module):
                 "Pass them as Increment(dt, dW, common_dW=...), of shape (..., m0)."
             )
         return diffusion
+
+
+def _held(module: nn.Module, model: McKeanVlasovSDE, seen: set[nn.Module]) -> Iterator[Stepper]:
+    """The outermost steppers for ``model`` within ``module``. Each checks those that it holds."""
+    for child in module.children():
+        if child not in seen:
+            seen.add(child)
+            if isinstance(child, Stepper) and child.model is model:
+                yield child
+            else:
+                yield from _held(child, model, seen)
 
 
 def noise_term(diffusion: Diffusion, increment: Increment) -> Tensor:

@@ -86,7 +86,8 @@ class Store:
     ) -> None:
         checkpoint = as_checkpoint(checkpoint)
         self.path = Path(checkpoint.path).expanduser().resolve()
-        self.settings = fingerprint({**settings, **checkpoint._settings})
+        settings = {**settings, **checkpoint._settings}
+        self.settings = fingerprint(settings)
         self.parts: dict[str, Tensor] = {}
         self._unwritten = 0
         self._seen = _identity(self.path)
@@ -94,7 +95,11 @@ class Store:
             self.write({})
         else:
             stored, self.parts = read_checkpoint(self.path)
-            names = excused(self.parts) if excused and stored != self.settings else ()
+            names: set[str] = set()
+            if stored != self.settings:
+                # Older files do not describe the private attributes of steppers.
+                private = self.settings.keys() - fingerprint(settings, private=False).keys()
+                names = {*(private - stored.keys()), *(excused(self.parts) if excused else ())}
             compared = _without(stored, names), _without(self.settings, names)
             require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)
             if not os.access(self.path.parent, os.W_OK):

@@ -29,15 +29,29 @@ _LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module
 # Objects of these modules change as a process runs, and decide none of its numbers.
 _MACHINERY = frozenset({"_io", "_thread", "logging", "multiprocessing", "threading", "tqdm"})
 _CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
+# What torchmv notes on a stepper about the checks that it has passed.
+_BOOKKEEPING = frozenset(
+    {"_checked", "_couples", "_findings", "_follows_values", "_passed", "_rowwise"}
+)
 
 
-def fingerprint(settings: Mapping[str, Any]) -> dict[str, str]:
+@dataclasses.dataclass(frozen=True)
+class _Private:
+    """An attribute of a stepper whose name begins with an underscore. Older files have none."""
+
+    value: Any
+
+
+def fingerprint(settings: Mapping[str, Any], private: bool = True) -> dict[str, str]:
     """One line of text for each number, tensor, class and function that ``settings`` reach.
 
     The user's functions count with their byte code, their closures and the global constants that
-    they name. Those of libraries count by name, so that a checkpoint outlives a release.
+    they name. Those of libraries count by name, so that a checkpoint outlives a release. With
+    ``private=False`` the private attributes of steppers are left out, and no other line changes.
     """
-    return dict(line for name, value in settings.items() for line in _lines(name, value, {}, 0))
+    return dict(
+        line for name, value in settings.items() for line in _lines(name, value, {}, 0, private)
+    )
 
 
 def differences(first: Mapping[str, str], second: Mapping[str, str], form: str) -> str:
@@ -63,7 +77,13 @@ def short_hash(data: Any) -> str:
     return hashlib.sha256(raw).hexdigest()[:16]
 
 
-def _lines(name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int) -> Lines:
+def _lines(
+    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, private: bool
+) -> Lines:
+    if type(value) is _Private:
+        if private:  # With a copy of `seen`, no other line can refer to these.
+            yield from _lines(name, value.value, dict(seen), depth, private)
+        return
     if id(value) in seen:
         yield name, f"the same as {seen[id(value)][0]}"
         return
@@ -76,9 +96,9 @@ def _lines(name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int) 
     lines = [
         line
         for key, member in members.items()
-        for line in _lines(f"{name}.{key}", member, seen, depth + 1)
+        for line in _lines(f"{name}.{key}", member, seen, depth + 1, private)
     ]
-    if len(members) > _LONGEST_LIST:
+    if sum(type(member) is not _Private for member in members.values()) > _LONGEST_LIST:
         text, lines = f"{text} #{short_hash(repr(sorted(lines)))}", []
     yield name, text
     yield from lines
@@ -98,8 +118,12 @@ def _describe(value: Any) -> tuple[str, Mapping[Any, Any]]:
             del members[field.name]
     if isinstance(value, nn.Module):
         members = {key: member for key, member in members.items() if key not in _MODULE_INTERNALS}
-        if isinstance(value, Stepper):  # it has no state, but remembers which checks have passed
-            members = {key: member for key, member in members.items() if key[0] != "_"}
+        if isinstance(value, Stepper):
+            members = {
+                key: _Private(member) if key[0] == "_" else member
+                for key, member in members.items()
+                if key not in _BOOKKEEPING
+            }
         members.update(value.named_parameters(recurse=False))
         members.update(value.named_buffers(recurse=False))
         members.update(value.named_children())

@@ -116,8 +116,10 @@ class Series:
                 f"The shape of {self.name} changed from {tuple(self._stored.shape[1:])} to "
                 f"{tuple(value.shape)} during the run."
             )
+        if value.dtype != self._stored.dtype:  # A first value may be an integer, such as 0.
+            self._stored = self._stored.to(torch.promote_types(self._stored.dtype, value.dtype))
         if value.requires_grad or _torch.is_transformed(value):
-            self._tracked[self.filled] = value
+            self._tracked[self.filled] = value.clone()  # A callback may write to it later.
         else:
             # Unlike the method, the operator also takes fake CUDA tensors on a CPU build.
             torch.ops.aten.copy_(self._stored.select(0, self.filled), value)

@@ -52,9 +52,7 @@ class _Run:
     model: weakref.ref[McKeanVlasovSDE]
     shuffled: bool
 
-    def leads_to(
-        self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float, model: McKeanVlasovSDE
-    ) -> bool:
+    def leads_to(self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float) -> bool:
         """Whether ``x0``, with this ``sample`` and its ``values``, comes from the run's end."""
         shared = self.marks & values
         if 2 * len(shared) >= len(self.marks) and not all(map(_is_round, shared)):
@@ -63,12 +61,7 @@ class _Run:
             return False
         if self._is_affine_in_final(sample):
             return True
-        first, last = self.span
-        at_end = math.isclose(t0, last, rel_tol=1e-6)
-        # The same model goes on from a time that the run reached, and not from a single point.
-        if model is self.model() and (at_end or first < t0 < last):
-            return sample.shape == self.final.shape and len(values) > sample.shape[1]
-        if not at_end:
+        if not self._ends_at(t0):
             return False
         # The call begins when the run ended, so look for resampled particles too.
         with _torch.plain_tensors():
@@ -76,6 +69,21 @@ class _Run:
             entries = x0.detach().float()
             kept = entries[torch.isin(entries, marks)].unique().tolist()
         return 4 * len(kept) >= len(self.marks) and not all(map(_is_round, kept))
+
+    def may_lead_to(
+        self, sample: np.ndarray, values: set[float], t0: float, model: McKeanVlasovSDE
+    ) -> bool:
+        """Whether the same model goes on from a time that the run reached, and not from a point."""
+        return (
+            model is self.model()
+            and (self._ends_at(t0) or self.span[0] < t0 < self.span[1])
+            and sample.shape == self.final.shape
+            and len(values) > sample.shape[1]
+            and not np.array_equal(sample, self.start)
+        )
+
+    def _ends_at(self, t: float) -> bool:
+        return math.isclose(t, self.span[1], rel_tol=1e-6)
 
     def _is_affine_in_final(self, sample: np.ndarray) -> bool:
         """Whether the sample is the final one after a shift, a scaling and a little jitter."""
@@ -125,17 +133,24 @@ def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
         return
     sample = _sample(x0)
     values = _values(sample)
-    for run in reversed(runs):
-        if run.leads_to(x0, sample, values, driver.grid.t0, probe.model) and (
-            run.shuffled or (_has_noise(probe.model, probe) and _has_noise(run.model(), probe))
-        ):
-            _warn(
-                "x0 continues an earlier run with the same seed "
-                f"({driver.path.seed}), so this call repeats the noise that moved the particles "
-                "there, and their law will be wrong. Pass the earlier Solution in place of x0 to "
-                "go on with the noise that follows, or pass another seed or seed=None."
-            )
-            return
+    t0, seed = driver.grid.t0, driver.path.seed
+
+    def is_noisy(run: _Run) -> bool:
+        return run.shuffled or (_has_noise(probe.model, probe) and _has_noise(run.model(), probe))
+
+    harm = (
+        "this call repeats the noise that moved the particles there, and their law will be wrong. "
+        "Pass the earlier Solution in place of x0 to go on with the noise that follows, or pass "
+        "another seed or seed=None."
+    )
+    if any(run.leads_to(x0, sample, values, t0) and is_noisy(run) for run in runs):
+        _warn(f"x0 continues an earlier run with the same seed ({seed}), so {harm}")
+    elif any(run.may_lead_to(sample, values, t0, probe.model) and is_noisy(run) for run in runs):
+        _warn(
+            f"This call starts at t0 = {t0:g}, which the same model has reached before with the "
+            f"same seed ({seed}). With new particles nothing is wrong. But if x0 continues an "
+            f"earlier run, {harm}"
+        )
 
 
 def watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:

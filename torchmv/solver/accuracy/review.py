@@ -53,16 +53,18 @@ class Review:
     ) -> None:
         """``affordable`` is a number of steps beside which a review takes little time."""
         self.stepper, self.driver, self.shards = stepper, driver, shards
-        scheme = stepper
-        while isinstance(inner := getattr(scheme, "stepper", None), Stepper):
-            scheme = inner
-        self.taming = self.areas = self.every = None
-        if TamingCheck.applies_to(scheme) and not _studying.get():
-            self.taming = TamingCheck(scheme, driver.grid)
-        uneven = getattr(scheme, "_findings", Findings()).uneven
-        if getattr(scheme, "lions", False) and uneven and isinstance(driver, BrownianDriver):
-            areas = AreaCheck(scheme, driver)
-            self.areas = areas if areas.at_risk else None
+        self.taming: TamingCheck | None = None
+        self.areas: AreaCheck | None = None
+        self.every: int | None = None
+        for scheme in stepper.modules():
+            if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
+                continue
+            if self.taming is None and TamingCheck.applies_to(scheme) and not _studying.get():
+                self.taming = TamingCheck(scheme, driver.grid)
+            uneven = getattr(scheme, "_findings", Findings()).uneven
+            if getattr(scheme, "lions", False) and uneven and isinstance(driver, BrownianDriver):
+                areas = AreaCheck(scheme, driver)
+                self.areas = areas if areas.at_risk else self.areas
         if self.taming or self.areas:
             steps = max(_FEWEST_STEPS, affordable, driver.grid.steps // _MOST_REVIEWS)
             self.every = 1 << (steps - 1).bit_length()
