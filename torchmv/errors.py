@@ -1,7 +1,9 @@
-"""The exceptions and warnings that callers may want to catch by name."""
+"""The exceptions and warnings that callers may want to catch by name, and how to give one."""
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import Any
 
 from torch import Tensor
@@ -41,3 +43,13 @@ class DivergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.step, self.time, self.count, self.state)
+
+
+def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the first line of the stack that belongs to neither torchmv nor PyTorch."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("torchmv", "torch"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

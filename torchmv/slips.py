@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.errors import warn_caller
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.estimators import Function
 from torchmv.measure.iterate import Iterate
@@ -74,7 +74,7 @@ def warn_of_slips_in_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) ->
 def warn_of(slips: Iterable[str]) -> None:
     """Give a warning for each of the messages."""
     for message in slips:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_caller(message)
 
 
 def _torchsde_slips(model: McKeanVlasovSDE) -> Iterator[str]:

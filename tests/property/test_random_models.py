@@ -92,6 +92,9 @@ def quotients(r, engine, request):
     """The slope along a random direction in all leaves. A kink spoils only the longer shifts."""
     r = replace(r, dtype=torch.float64)
     with torch.random.fork_rng([]):
+        # A rank has no derivative in two particles that start at the same number.
+        if r.has(Trait.JUMPS) and (Problem(r).x0.sort(-2).values.diff(dim=-2) == 0).any():
+            r = replace(r, x0_requires_grad=False)
         directions = Problem(r).directions
     slope = sum((run(r).gradients[name] * way).sum().item() for name, way in directions.items())
     found = []
@@ -133,7 +136,8 @@ def continued(r, engine, request):
     steps = r.callback_every  # the first call ends with a callback, as the whole run has one there
     if "Milstein" in r.scheme:  # areas are truncated alike only after one unit of time
         steps = 4 + r.callback_every % 2
-        r = replace(r, dt=0.25, steps=steps + 2)
+        # A step that rounds differently in the two calls could cross a threshold of the truncation.
+        r = replace(r, t0=round(4 * r.t0) / 4, dt=0.25, steps=steps + 2)
     with running(r, engine, gradients=True) as (found, mode):
         problem = Problem(r)
         options = problem.options | {"compile": mode}

@@ -53,6 +53,7 @@ class Implicit(Stepper):
         return like_particles(name, getattr(self.model, name)(t, x, mu), x)
 
     def check(self, probe: Probe) -> None:
+        Stepper.check(self, probe)
         probe.require_rowwise(self.implicit_name, lambda *at: [self.implicit_drift(*at)])
         self._rowwise = True
         if self._jumps_at_own_atom(probe):

@@ -18,7 +18,7 @@ from torchmv.noise.integrals import Integrals
 from torchmv.outer_modes import uncompiled
 from torchmv.probe import Probe, trial
 from torchmv.schemes.euler import Euler
-from torchmv.schemes.stepper import noise_term
+from torchmv.schemes.stepper import Stepper, noise_term
 
 # Bounds on one batch of forward-mode products: its numbers, and its directions where each
 # direction also multiplies a tile of pairs.
@@ -52,6 +52,7 @@ class Milstein(Euler):
         self._checked = self._couples = False
 
     def check(self, probe: Probe) -> None:
+        Stepper.check(self, probe)
         self._findings = check_diffusion(probe, self.lions)
         self._checked, self._couples = True, probe.couples
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Literal, Protocol
 
 from torch import Tensor
 
 from torchmv import _torch, memory
-from torchmv.errors import CompileError
+from torchmv.errors import CompileError, warn_caller
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
 
@@ -83,4 +82,4 @@ def choose_engine(
 
 def warn_of_eager_run(cause: object) -> None:
     """Say why a run does not compile. Python shows a warning once for each place and text."""
-    warnings.warn(f"Running eagerly. {cause}", RuntimeWarning, stacklevel=2)
+    warn_caller(f"Running eagerly. {cause}")

@@ -78,7 +78,8 @@ class Keeper:
         if mode is (not compiled):
             cause = f"it comes from a run with compile={compiled}, and compile is now {mode}"
             raise self._refusal(cause, f'Use compile={compiled} or "auto".')
-        return compiled
+        # Where the model cannot be compiled any more, eager steps are better than none.
+        return "prefer" if compiled and mode is not True else compiled
 
     def restore(self, record: Record, callback: object, gradients: bool) -> State | None:
         """Refill the record and the callback, and give the stored state; None if there is none."""

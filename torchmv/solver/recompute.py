@@ -8,7 +8,6 @@ taken again, each with the model and the random generators put back as that piec
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.errors import warn_caller
 from torchmv.probe import scatter
 from torchmv.snapshot import Snapshot
 
@@ -69,12 +69,10 @@ class Recomputation:
     def _give_up(self) -> None:
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            warn_caller(
                 "recompute=True saves no memory in this run, and the gradient is the plain one. "
                 "The run is inside a torch.func transform or forward-mode differentiation, or the "
-                "model reads a computed tensor that is no attribute or variable of its own.",
-                RuntimeWarning,
-                stacklevel=2,
+                "model reads a computed tensor that is no attribute or variable of its own."
             )
 
 

@@ -8,9 +8,7 @@ warnings depends on that memory.
 from __future__ import annotations
 
 import collections
-import inspect
 import math
-import warnings
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -21,6 +19,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.coefficients import diffusion_at
+from torchmv.errors import warn_caller
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
@@ -144,9 +143,9 @@ def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
         "another seed or seed=None."
     )
     if any(run.leads_to(x0, sample, values, t0) and is_noisy(run) for run in runs):
-        _warn(f"x0 continues an earlier run with the same seed ({seed}), so {harm}")
+        warn_caller(f"x0 continues an earlier run with the same seed ({seed}), so {harm}")
     elif any(run.may_lead_to(sample, values, t0, probe.model) and is_noisy(run) for run in runs):
-        _warn(
+        warn_caller(
             f"This call starts at t0 = {t0:g}, which the same model has reached before with the "
             f"same seed ({seed}). With new particles nothing is wrong. But if x0 continues an "
             f"earlier run, {harm}"
@@ -174,7 +173,7 @@ def warn_of_training(stepper: Stepper, probe: Probe) -> None:
         return
     training.reported = True
     if _has_noise(probe.model, probe):
-        _warn(
+        warn_caller(
             f"The model's parameters have been updated {_UPDATES} times, and every call has used "
             "the default seed, so the model is being fitted to one sample of the noise. Pass "
             "seed=None for new noise in each call, or seed=0 to keep the same noise on purpose."
@@ -217,11 +216,3 @@ def _has_noise(model: McKeanVlasovSDE | None, probe: Probe) -> bool:
         return any(_torch.unwrapped(part).any() for part in parts if part is not None)
     except Exception:  # The model of an earlier run need not accept this run's particles or times.
         return True
-
-
-def _warn(message: str) -> None:
-    """Warn at the user's call of `solve`."""
-    frame, level = inspect.currentframe(), 1
-    while frame and str(frame.f_globals.get("__name__")).startswith(("torchmv.", "torch.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
@@ -12,7 +10,7 @@ from torchmv import _torch
 from torchmv.coefficients import as_time
 from torchmv.derivatives.checks import Findings
 from torchmv.derivatives.roots import values_only
-from torchmv.errors import AccuracyWarning
+from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.measure.shards import Shards
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
@@ -93,9 +91,10 @@ class Review:
             complaint = self._examine(states)
         if complaint is not None:
             self.taming = None
-            _warn(complaint)
+            warn_caller(complaint, AccuracyWarning)
         if last and self.areas is not None and self._fewest is not None:
-            _warn(self.areas.message(self._fewest))  # Only now is the worst state known.
+            # Only now is the worst state known.
+            warn_caller(self.areas.message(self._fewest), AccuracyWarning)
 
     def _examine(self, states: list[State]) -> str | None:
         """Note the effective number of atoms, and return the first complaint about taming."""
@@ -137,13 +136,3 @@ def _too_few(check: AreaCheck, whole: Sample, undo: Callable[[], None]) -> float
         with contextlib.suppress(Exception):  # A model may have parameters for each particle.
             return check.too_few(sample, undo)
     return None
-
-
-def _warn(message: str) -> None:
-    """Warn at the first line of the stack that belongs to neither torchmv nor PyTorch."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_back is not None:
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("torchmv", "torch"):
-            break
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
