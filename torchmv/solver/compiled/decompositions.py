@@ -16,12 +16,16 @@ Decompositions = dict[Any, Callable[..., Any]]
 _THIN = 4
 # Float32 sums of more terms than this are accumulated in float64.
 _LONG_SUM = 256
+# Neighbouring terms are shared among the lanes of a vector, of which there are at least so many.
+_LANES = 4
 
 
 def _thin_product(a: Tensor, b: Tensor) -> Any:
     """A matrix product with a side of a few coordinates, as a sum that the compiler can fuse."""
     if min(*a.shape, *b.shape) > _THIN or a.dtype.itemsize < 4:
         return NotImplemented
+    if b.shape[1] < len(a) < len(b):  # In a weight's gradient, vectorise along the longer side.
+        return (b.unsqueeze(-1) * a.mT.unsqueeze(-2)).sum(0).mT.contiguous()
     return (a.unsqueeze(-1) * b).sum(-2)
 
 
@@ -45,9 +49,12 @@ def _in_float64(op: Any, terms: Callable[..., int], *args: Any, **kwargs: Any) -
 
 
 def _along(x: Tensor, dims: Any = None, *_: Any) -> int:
-    """The number of terms in a reduction of ``x`` over ``dims``."""
+    """How many terms follow each other in a reduction of ``x`` over ``dims``."""
     dims = [dims] if isinstance(dims, int) else dims
-    return math.prod(x.shape[dim] for dim in dims) if dims and x.ndim else x.numel()
+    if not (dims and x.ndim):
+        return x.numel()
+    terms, after = math.prod(x.shape[dim] for dim in dims), x.shape[dims[-1] % x.ndim + 1 :]
+    return terms // _LANES if after.numel() == 1 and x.is_contiguous() else terms
 
 
 _ALONG_DIMENSIONS = (
