@@ -32,5 +32,5 @@ def uncompiled(f: Callable[P, T]) -> Callable[P, T]:
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """A block in which matrix products on ``device`` keep the dtype of their factors."""
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+        return torch.autocast(device.type, enabled=False, cache_enabled=True)
     return contextlib.nullcontext()

@@ -77,7 +77,8 @@ def plain_tensors() -> Iterator[None]:
 def without_autocast_cache() -> Iterator[None]:
     """Keep autocast from handing the weights that it casts in the block to later code."""
     cached = torch.is_autocast_cache_enabled()
-    torch.set_autocast_cache_enabled(False)
+    active = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
+    torch.set_autocast_cache_enabled(cached and not active)
     try:
         yield
     finally:

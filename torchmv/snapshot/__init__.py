@@ -50,8 +50,10 @@ class Snapshot:
     ) -> None:
         with _torch.plain_tensors():
             walk = Walk(roots, besides, {} if earlier is None else earlier._contents, most)
-            self._records = walk.records + (records.global_generators() if generators else [])
-        self._reached, self._may_draw = walk.records, walk.may_draw()
+            self._reached, self._may_draw = walk.records, walk.may_draw()
+            # The states of NumPy and Python are slow to read, and code must name them to use them.
+            needed = most is None or self._may_draw or walk.opaque
+            self._records = walk.records + (records.global_generators(needed) if generators else [])
         self._contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.opaque, self.unreadable = walk.scripts, walk.opaque, walk.unreadable

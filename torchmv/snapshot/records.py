@@ -284,14 +284,15 @@ def _rewind(iterator: Any) -> Callable[[tuple[int, ...]], None]:
     return lambda position: iterator.__setstate__(*position) if position else None
 
 
-def global_generators() -> list[Record]:
+def global_generators(beyond_torch: bool = True) -> list[Record]:
     """The states of the generators behind `torch.rand`, `numpy.random` and `random`."""
     numpy_state = functools.partial(np.random.get_state, legacy=False)
-    found = [
-        HiddenState("PyTorch's random generator", torch.get_rng_state, torch.set_rng_state),
-        _pickled("NumPy's random generator", numpy_state, np.random.set_state),
-        HiddenState("Python's random generator", random.getstate, random.setstate),
+    found: list[Record] = [
+        HiddenState("PyTorch's random generator", torch.get_rng_state, torch.set_rng_state)
     ]
+    if beyond_torch:
+        found.append(_pickled("NumPy's random generator", numpy_state, np.random.set_state))
+        found.append(HiddenState("Python's random generator", random.getstate, random.setstate))
     if torch.cuda.is_initialized():
         for each in torch.cuda.default_generators:
             found.append(HiddenState("CUDA's random generator", each.get_state, each.set_state))

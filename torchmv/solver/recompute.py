@@ -95,8 +95,8 @@ class _Piece:
 
     @contextlib.contextmanager
     def revisited(self) -> Iterator[None]:
-        autocast = torch.autocast(*self.autocast, cache_enabled=False)
-        with self.state.revisited(), torch.enable_grad(), autocast:
+        autocast, uncached = torch.autocast(*self.autocast), _torch.without_autocast_cache()
+        with self.state.revisited(), torch.enable_grad(), autocast, uncached:
             yield
 
 

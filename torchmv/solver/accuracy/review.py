@@ -22,7 +22,7 @@ from torchmv.solver.accuracy.taming import TamingCheck
 from torchmv.solver.run import State
 
 # The fewest steps between two reviews, and the most reviews after the first.
-_FEWEST_STEPS, _MOST_REVIEWS = 64, 32
+_FEWEST_STEPS, _MOST_REVIEWS = 64, 16
 _studying: ContextVar[bool] = ContextVar("studying", default=False)
 
 

@@ -41,8 +41,8 @@ class Program:
         for tensor, dims in zip(inputs, varying, strict=False):
             _torch.mark_dynamic(tensor, dims)
         try:
-            # A trace holds its casts already, and any other state of autocast would recompile.
-            with torch.no_grad(), full_precision(inputs[0].device), _torch.without_autocast_cache():
+            # A trace holds its casts already.
+            with torch.no_grad(), full_precision(inputs[0].device):
                 return self._compiled(*inputs)
         except Exception as error:
             if not _torch.is_from_compiler(error):
