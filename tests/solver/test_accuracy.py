@@ -225,7 +225,7 @@ def test_a_long_run_is_examined_a_bounded_number_of_times(cubic, monkeypatch):
     states = []
     monkeypatch.setattr(Review, "_examine", lambda self, due: states.extend(due))
     run(tamed(cubic), full(0.0, 2), steps=4096)
-    assert [state.step for state in states] == list(range(0, 4097, 128))
+    assert [state.step for state in states] == list(range(0, 4097, 256))
 
 
 def leader(t, x, mu):
