@@ -358,3 +358,11 @@ def test_a_compiled_look_up_reads_its_table_and_nothing_beyond():
 class Still(Plain):
     def diffusion(self, t, x, mu):
         return 0.0
+
+
+def test_random_batches_compile_with_gradients_and_between_steps():
+    kernel, x0 = mv.RandomBatch(lambda x, y: y - x), particles(9, 1).requires_grad_()
+    stepper = mv.Euler(Plain(lambda t, x, mu: mu.interact(kernel, x)))
+    options = {"t1": 0.5, "steps": 2, "noise": mv.BrownianPath(0, 4), "save_at": [0.375]}
+    states = [mv.solve(stepper, x0, compile=mode, **options).xs for mode in (True, False)]
+    torch.testing.assert_close(*(torch.autograd.grad(xs.square().sum(), x0) for xs in states))

@@ -13,6 +13,7 @@ from torchmv._torch.autograd import (
 from torchmv._torch.compiler import (
     inductor_options,
     is_from_compiler,
+    is_intercepted,
     loop_buffer_pass,
     mark_dynamic,
     mutates,
@@ -40,6 +41,7 @@ __all__ = [
     "in_transform",
     "inductor_options",
     "is_from_compiler",
+    "is_intercepted",
     "is_ordinary",
     "is_transformed",
     "local_gradients",

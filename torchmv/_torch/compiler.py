@@ -88,6 +88,12 @@ def inductor_options(**wanted: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in known}
 
 
+def is_intercepted() -> bool:
+    """Whether a mode other than a default device sees each call. `torch.compile` would trace it."""
+    modes = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
+    return any(type(mode).__name__ != "DeviceContext" for mode in modes)
+
+
 def is_from_compiler(error: Exception) -> bool:
     """Whether `torch.compile` raised ``error`` while compiling, and not a program while running."""
     return type(error).__module__.startswith(("torch._", "torch.fx"))

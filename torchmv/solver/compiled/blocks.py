@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.noise import generator
 from torchmv.noise.driver import Driver
 from torchmv.solver.compiled.gradient import CompiledStep, Pullback
@@ -123,7 +124,8 @@ def _loop_program(kernel: Kernel, fields: int) -> Program:
 
 def normal_pairs(rows: Tensor, lanes: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
     """`generator.normal_pairs`, compiled once for all models and sizes."""
-    if len(lanes) == 1:  # the compiler would build a program of its own for a size of 1
+    # A size of 1 would get a program of its own. A random batch draws from inside a coefficient.
+    if len(lanes) == 1 or _torch.is_intercepted():
         return generator.tiled_normal_pairs(rows, lanes, scale, dtype)
     program = _noise_program(lanes.device, dtype, torch.get_num_threads())
     count = rows.shape[1]
