@@ -90,7 +90,7 @@ def inductor_options(**wanted: Any) -> dict[str, Any]:
 
 def is_intercepted() -> bool:
     """Whether a mode other than a default device sees each call. `torch.compile` would trace it."""
-    modes = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
+    modes: list[Any] = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
     return any(type(mode).__name__ != "DeviceContext" for mode in modes)
 
 
