@@ -1,0 +1,67 @@
+"""Run folders that the release wrote resume, are read and run again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import released_cases as cases
+import torch
+from released_checks import assert_same
+
+each_run = pytest.mark.parametrize("name", cases.COMMANDS)
+# `model=kuramoto initial=uniform` stores the `mean` and `std` of the model's own initial law.
+stale_keys = pytest.mark.xfail(strict=True, reason="config.yaml holds keys that its law refuses.")
+each_configuration = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[stale_keys] * (name == "replaced-law")) for name in cases.COMMANDS],
+)
+
+
+@pytest.fixture
+def folders(name, released, tmp_path, monkeypatch):
+    """Copies of the interrupted and the finished run, in the working directory."""
+    monkeypatch.chdir(tmp_path)
+    Path("particles.csv").write_text(cases.PARTICLE_FILE)
+    return [
+        shutil.copytree(released / "run-folders" / f"{name}-{ending}", tmp_path / ending)
+        for ending in ("interrupted", "finished")
+    ]
+
+
+def assert_same_findings(folder, stored):
+    found, expected = (json.loads((each / "result.json").read_text()) for each in (folder, stored))
+    assert found["status"] == expected["status"] == "completed"
+    if expected["settings"]["experiment"] == "mlmc":
+        # The bias is now extrapolated in a better way, and the error includes it.
+        del expected["metrics"]["bias"], expected["metrics"]["error"]
+    assert_same(found["metrics"], expected["metrics"], expected["settings"]["dtype"] == "float32")
+    for file in stored.glob("*.npy"):
+        assert_same(*(torch.from_numpy(np.load(each / file.name)) for each in (folder, stored)))
+
+
+@each_run
+def test_an_interrupted_run_resumes(name, folders):
+    interrupted, finished = folders
+    done, total = (cases.progress(torch.load(each / "checkpoint.pt")) for each in folders)
+    with cases.watching_writes() as writes:
+        assert cases.command(*cases.COMMANDS[name].split(), "resume=interrupted") == 0
+    assert 0 < done < writes[0] and writes[-1] == total
+    assert_same_findings(interrupted, finished)
+
+
+@each_run
+def test_a_finished_run_is_read_and_left_alone(name, folders, capsys):
+    _, finished = folders
+    before = {file: file.read_bytes() for file in finished.iterdir()}
+    assert cases.command(*cases.COMMANDS[name].split(), "resume=finished") == 0
+    assert "completed" in capsys.readouterr().out
+    assert {file: file.read_bytes() for file in finished.iterdir()} == before
+
+
+@each_configuration
+def test_a_stored_configuration_runs_again(folders):
+    _, finished = folders
+    assert cases.command("--config-path", str(finished), "hydra.run.dir=again") == 0
+    assert_same_findings(Path("again"), finished)

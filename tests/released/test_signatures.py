@@ -1,0 +1,42 @@
+"""Every import path of the release's manual and configs exists, and accepts the same calls."""
+
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+SIGNATURES = json.loads((Path(__file__).parent / "3c4d6a5" / "signatures.json").read_text())
+CHANGED_DEFAULTS = [
+    ("torchmv.convergence", "reference"),
+    ("torchmv.experiments.convergence.ConvergenceExperiment", "reference"),
+]
+
+
+@pytest.mark.parametrize("path", SIGNATURES)
+def test_a_path_accepts_the_calls_of_the_release(path):
+    found, stored = pkgutil.resolve_name(path), SIGNATURES[path]
+    if stored is None:  # A module, a property or a constant only has to exist.
+        return
+    today = inspect.signature(found).parameters
+    for position, (name, kind, default) in enumerate(stored):
+        if kind.startswith("VAR_"):
+            assert kind in [each.kind.name for each in today.values()]
+            continue
+        assert today[name].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
+        if kind != "KEYWORD_ONLY":
+            assert list(today).index(name) == position
+        if default is not None and (path, name) not in CHANGED_DEFAULTS:
+            assert repr(today[name].default) == default
+    for name in today.keys() - {name for name, _, _ in stored}:
+        new = today[name]
+        assert new.default is not new.empty or new.kind.name.startswith("VAR_"), name
+
+
+@pytest.mark.xfail(strict=True, reason="The default was 'previous' and is now 'auto'.")
+@pytest.mark.parametrize(("path", "name"), CHANGED_DEFAULTS)
+def test_a_default_is_that_of_the_release(path, name):
+    stored = {each: default for each, _, default in SIGNATURES[path]}
+    today = inspect.signature(pkgutil.resolve_name(path)).parameters
+    assert repr(today[name].default) == stored[name]
