@@ -30,29 +30,29 @@ def read_npy(path: Path, columns: Columns, key: str | None) -> np.ndarray:
 
 def read_npz(path: Path, columns: Columns, key: str | None) -> np.ndarray:
     """The particles in a .npz file, (..., N, d). Only the arrays that are needed are unpacked."""
-    with _reporting_damage(), zipfile.ZipFile(path) as archive:
+    with open_archive(path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
 
         def load(name: str) -> np.ndarray:
             with archive.open(members[name]) as stream:
                 return _read_array(stream, members[name].file_size, path)
 
-        if key is None:  # Columns that fit one by one may not fit together.
-            names = list(members)
+        names = list(members)
+        if key is None:  # Columns that fit in memory one by one may not fit together.
             chosen = [members[names[k]] for k in _named_arrays(names, columns)]
-            _require(3 * sum(member.file_size for member in chosen), path)
-        return _choose_among(list(members), load, columns, key)
+            _require_memory(3 * sum(member.file_size for member in chosen), path)
+        return _choose_among(names, load, columns, key)
 
 
 def read_pt(path: Path, columns: Columns, key: str | None) -> np.ndarray:
     """The particles in a tensor, or a dictionary of tensors, from `torch.save`, (..., N, d)."""
-    with _reporting_damage(), zipfile.ZipFile(path) as archive:
-        _require(sum(member.file_size for member in archive.infolist()), path)
+    with open_archive(path) as archive:
+        _require_memory(sum(member.file_size for member in archive.infolist()), path)
         # `torch.load` ignores the checksums. They are zero if the writer turned them off.
         if all(m.CRC or not m.file_size for m in archive.infolist()) and archive.testzip():
             raise zipfile.BadZipFile("a checksum does not match")
     try:
-        # From a stream, because given a path `torch.load` picks a format by its extension.
+        # Pass a stream, because `torch.load` would choose the format by a path's extension.
         with path.open("rb") as stream:
             stored = torch.load(stream, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError) as error:
@@ -74,21 +74,17 @@ def read_pt(path: Path, columns: Columns, key: str | None) -> np.ndarray:
     return _choose(_to_array(stored, path), columns)
 
 
-def archive_members(path: Path) -> list[str]:
-    """The names in a zip archive, which both .npz and .pt files are."""
-    with _reporting_damage(), zipfile.ZipFile(path) as archive:
-        return archive.namelist()
-
-
 @contextmanager
-def _reporting_damage() -> Iterator[None]:
+def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Open a zip archive, such as a .npz or .pt file, and report damage as a ValueError."""
     try:
-        yield
+        with zipfile.ZipFile(path) as archive:
+            yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise ValueError(f"the file is damaged or cut short ({error}); copy it again") from error
 
 
-def _require(nbytes: int, path: Path) -> None:
+def _require_memory(nbytes: int, path: Path) -> None:
     memory.require(nbytes, f"reading {path}", "Save fewer particles in the file.", "cpu")
 
 
@@ -107,8 +103,8 @@ def _read_array(stream: IO[bytes], size: int, path: Path) -> np.ndarray:
             "code; save numbers instead, with numpy.save(path, x.astype(float))"
         )
     count = math.prod(shape)
-    # The stored values, the chosen columns, and their copy as floats.
-    _require(count * (2 * dtype.itemsize + 8 * len(dtype.names or "x")), path)
+    # Memory must hold the stored values, the chosen columns and their copy as floats.
+    _require_memory(count * (2 * dtype.itemsize + 8 * len(dtype.names or "x")), path)
     stored, expected = size - stream.tell(), count * dtype.itemsize
     if stored != expected:
         cause = "it is cut short" if stored < expected else "several arrays were saved in a row"
@@ -128,7 +124,7 @@ def _to_array(tensor: torch.Tensor, path: Path) -> np.ndarray:
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise ValueError(f"the tensor holds {tensor.dtype}; expected real numbers")
     # An expanded tensor is far larger than its file.
-    _require(24 * tensor.numel(), path)
+    _require_memory(24 * tensor.numel(), path)
     return tensor.detach().double().numpy(force=True)
 
 
@@ -142,7 +138,7 @@ def _named_arrays(names: list[str], columns: Columns) -> list[int]:
 def _choose_among(
     names: list[str], load: Callable[[str], np.ndarray], columns: Columns, key: str | None
 ) -> np.ndarray:
-    """Particles from named arrays: the only one, the one under `key`, or one for each column."""
+    """Take the particles from the only array, from the array `key`, or from one per column."""
     if not names:
         raise ValueError("the file holds no arrays")
     if key is not None:

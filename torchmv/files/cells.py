@@ -1,4 +1,4 @@
-"""Numbers as the cells of a table spell them."""
+"""Parse the numbers in the cells of a table."""
 
 import re
 from collections.abc import Iterable
@@ -21,10 +21,10 @@ _WORD = re.compile(r"[^\W\d_]{4}")
 
 
 def parse(cell: str, decimal: str, *, declared: bool = False) -> float | None:
-    """The float nearest to `cell`, or None if it is no number with this decimal mark.
+    """The float nearest to `cell`, or None if it is not a number with this decimal mark.
 
     The other mark separates thousands only beside a decimal mark (1,234.5) or when the user has
-    `declared` the mark: otherwise 1,234 among decimal points may be a slip for 1.234.
+    `declared` the mark: otherwise 1,234 among decimal points may be a typo for 1.234.
     """
     cell = _GAP.sub("", cell.strip().translate(_SPELLINGS))
     if (declared or decimal in cell) and _GROUPED[decimal].fullmatch(cell):
@@ -39,7 +39,7 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_value(cell: str) -> bool:
-    """Whether `cell` is a number or stands where one should (n/a, $5, 3 mV), and is no name."""
+    """Whether `cell` is data and not a name: a number, or something like n/a, $5 or 3 mV."""
     if readings(cell) or _MISSING.fullmatch(cell) or _ANNOTATED.fullmatch(cell):
         return True
     first = next((character for character in cell if character.isalnum()), "")

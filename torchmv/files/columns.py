@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 
 def locate(wanted: Sequence[str | int], names: Sequence[str]) -> list[int]:
-    """Positions of the `wanted` columns. `names` has an entry a column, "" where it has no name."""
+    """Return the positions of the `wanted` columns. An unnamed column is "" in `names`."""
     return [_by_name(w, names) if isinstance(w, str) else _by_position(w, names) for w in wanted]
 
 

@@ -21,7 +21,7 @@ from torchmv.files.text import read_text
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_CELLS_AT_ONCE = 768  # Larger batches set off the garbage collector, and are slower.
+_CELLS_AT_ONCE = 768  # Larger batches trigger the garbage collector, and are slower.
 _ADVICE = "Use fewer particles, or save them as .npy."
 
 _Batch = list[tuple[int, list[str]]]
@@ -29,7 +29,7 @@ _Batch = list[tuple[int, list[str]]]
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user says about a text file. None leaves the matter to the file."""
+    """The user's options for a text file. An option that is None is detected from the file."""
 
     header: bool | None = None
     index: bool | None = None
@@ -72,7 +72,7 @@ def read_delimited(
         dialect.skip_lines,
     )
     if not (delimiter or decimal):
-        _refuse_doubtful_commas(rows)
+        _refuse_ambiguous_commas(rows)
     table = find_table(rows, dialect.header, columns)
     for name in columns:
         if text.guessed and not str(name).isascii() and not matches(str(name), table.names):
@@ -101,8 +101,8 @@ def read_delimited(
     return values
 
 
-def _refuse_doubtful_commas(rows: Rows) -> None:
-    """Stop at lines such as 1,5: two columns, or one with decimal commas."""
+def _refuse_ambiguous_commas(rows: Rows) -> None:
+    """Refuse lines such as 1,5, which may be two columns or one number with a decimal comma."""
     if rows.delimiter != ",":
         return
     sample = rows.sample()
@@ -133,7 +133,7 @@ class _Body:
     chosen: bool
 
     def batches(self) -> Iterator[_Batch]:
-        """Rows a few at a time, after checking that their cells line up with the columns."""
+        """Yield the rows in batches, after checking that their cells line up with the columns."""
         first, width = self.table.body[0].line, len(self.table.names)
         # Notes beside the table do no harm once the columns are named.
         most = max(width, self.table.padded) if self.chosen else width
@@ -166,7 +166,7 @@ class _Body:
                     if "," not in cell and "." not in cell:
                         continue
                     values = readings(cell)
-                    # 1.234 is doubted only beside semicolons, the sign of a decimal-comma locale.
+                    # 1.234 is ambiguous only beside semicolons, which suggest decimal commas.
                     if len(values) == 2 and ("," in cell or self.rows.delimiter == ";"):
                         problem = f"{quoted(cell)} may be {values['.']:g} or {values[',']:g}"
                         doubt = doubt or (line, k, problem)
@@ -225,7 +225,7 @@ class _Body:
 
 
 def _plain_numbers(cells: list[str], decimal: str) -> np.ndarray | None:
-    """The cells' values if `float` alone reads them all rightly, which is far quicker."""
+    """Parse all cells with the much faster `float`, or return None if it could misread one."""
     joined = "".join(cells)
     if "_" in joined or (decimal == "," and "." in joined):
         return None

@@ -1,4 +1,4 @@
-"""Tell a table's coordinates from the columns that only label its particles."""
+"""Separate the columns that hold coordinates from those that only label the particles."""
 
 import re
 
@@ -7,14 +7,14 @@ from torchmv.files.columns import listing
 from torchmv.files.layout import Table
 
 _LABEL = re.compile(r"|#|unnamed: \d+|(particle|row|sample)?[ _]?id", re.IGNORECASE)
-# These also name quantities: a share index, a number of cells.
+# These names may also mean a quantity, such as a stock index or a number of cells.
 _LIKELY_LABEL = re.compile(
     r"(particle|row|sample)?[ _]?(index|idx|no\.?|nr\.?|number)?", re.IGNORECASE
 )
 
 
 def find_coordinates(table: Table, index: bool | None, dim: int | None) -> list[int]:
-    """Positions of all columns but spacers and an index, which is the first if `index` is true."""
+    """Return the positions of the coordinates. If `index` is true, the first column is not one."""
     spacers = set(table.spacers)
     positions = [k for k in range(len(table.names)) if k not in spacers] or [0]
     if index and len(positions) == 1:

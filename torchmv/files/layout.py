@@ -36,7 +36,7 @@ class Table:
 
 
 def find_table(rows: Rows, header: bool | None, wanted: Sequence[str | int]) -> Table:
-    """Tell title, header and data apart. No row that may be a particle is passed over."""
+    """Separate the title, the header and the data. Never skip a row that may be a particle."""
     sample = rows.sample()
     valued = [any(map(is_value, row.cells)) or row.cells == [""] for row in sample]
     if not any(valued):
@@ -65,7 +65,7 @@ def find_table(rows: Rows, header: bool | None, wanted: Sequence[str | int]) -> 
     if not headed:
         comment = rows.commented_header(sample[start].line)
         names = comment if _width(comment) == width and not any(map(readings, comment)) else []
-        headed = names[:1] == [""]  # "#,x,y" is no comment: the sign names the index.
+        headed = names[:1] == [""]  # "#,x,y" is a header in which # names the index.
     width = max(width, _width(names))
     return Table(sample[start:], (names + [""] * width)[:width], numeric, headed, len(names))
 
@@ -83,7 +83,7 @@ def _width(cells: Sequence[str]) -> int:
 
 
 def _first_particle(sample: list[Row], valued: list[bool], numeric: list[int]) -> int:
-    """The first complete row of numbers or, so that they get reported, damaged ones above it."""
+    """Return the index of the first row of data. Damaged rows count, so that they are reported."""
     complete = (
         k
         for k, row in enumerate(sample)
@@ -108,7 +108,7 @@ def _names_above(
         return above[-1].cells if above else []
     last = above[-1]
     asked = [name for name in wanted if isinstance(name, str)]
-    # Units or group names make a header of several rows; the names asked for tell which counts.
+    # Units or group names make a header of several rows; the requested names select the row.
     fitting = [row for row in above if _width(row.cells) == width]
     named = [row for row in fitting if asked and all(matches(name, row.cells) for name in asked)]
     if width == 1 and len(fitting) > 1 and last not in named:
@@ -152,7 +152,7 @@ def _is_below_commented_header(rows: Rows, first: Row, width: int) -> bool:
 
 
 def _has_numbered_header(body: list[Row]) -> bool:
-    """Whether the first row is pandas' `,0,1,2`. Without the empty corner nothing can tell."""
+    """Whether the first row is pandas' `,0,1,2`. Without the empty cell it is ambiguous."""
     first, *rest = body
     numbers = [cell for cell in first.cells if is_value(cell)]
     if not (rest and numbers and are_integers(numbers)):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmv import memory
-from torchmv.files.arrays import Columns, archive_members, read_npy, read_npz, read_pt
+from torchmv import arguments, memory
+from torchmv.files.arrays import Columns, open_archive, read_npy, read_npz, read_pt
 from torchmv.files.delimited import Dialect, read_delimited
 
-_FOREIGN = {
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet; export the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"\x89HDF": "in HDF5 format; save the particles as .npy or CSV",
@@ -58,22 +58,28 @@ def read_particles(
         index: Whether the first column labels the particles.
         delimiter: "comma", "semicolon", "tab", "space" (any run of blanks) or the character.
         decimal: "point" or "comma". The other mark may then separate thousands.
-        skip_lines: The number of lines to pass over at the top.
+        skip_lines: The number of lines to skip at the top.
         encoding: The code page of a file without a byte-order mark.
         dtype: The floating-point type of the result.
         device: The device of the result.
 
     Raises:
         ValueError: The file is ambiguous or damaged, or a value is not a finite number.
-        MemoryError: The file cannot fit in memory. This is judged before it is read.
+        MemoryError: The file cannot fit in memory. This is checked before it is read.
         OSError: The file cannot be opened.
+
+    Example:
+        >>> import torchmv as mv, pathlib, tempfile
+        >>> with tempfile.NamedTemporaryFile() as file:
+        ...     _ = pathlib.Path(file.name).write_text("id,x\\n1,0.5\\n2,1.5\\n")
+        ...     mv.read_particles(file.name).tolist()
+        [[0.5], [1.5]]
     """
     dialect = Dialect(header, index, delimiter, decimal, skip_lines, encoding)
     wanted = _as_columns(columns)
     if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating-point type such as torch.float64, got {dtype!r}")
-    if dim is not None and not (isinstance(dim, Integral) and dim >= 1):
-        raise ValueError(f"dim must be a positive integer, got {dim!r}")
+    dim = None if dim is None else arguments.integer("dim", dim)
     file = Path(path).expanduser()
     if file.is_dir():
         raise IsADirectoryError(f"{file} is a folder; give the file that holds the particles")
@@ -95,7 +101,7 @@ def read_particles(
         _check_shape(values.shape, dim)
         particles = _to_tensor(values, dtype)
     except ValueError as error:
-        named = str(error).startswith(str(file) + " ") or str(error).startswith(f"{file}:")
+        named = str(error).startswith((f"{file} ", f"{file}:"))
         raise ValueError(str(error) if named else f"{file}: {error}") from error.__cause__
     if torch.device(device).type != "cpu":
         memory.require(particles.nbytes, f"the particles of {file}", "Use fewer.", device)
@@ -115,7 +121,7 @@ def _as_columns(columns: Any) -> list[str | int]:
 
 
 def _binary_reader(file: Path) -> Callable[[Path, Columns, str | None], np.ndarray] | None:
-    """The reader that the file's first bytes call for, or None for text."""
+    """Choose a reader by the first bytes of the file. Return None for text."""
     with file.open("rb") as stream:
         start = stream.read(16)
     if not start:
@@ -123,13 +129,14 @@ def _binary_reader(file: Path) -> Callable[[Path, Columns, str | None], np.ndarr
     if start.startswith(b"\x93NUMPY"):
         return read_npy
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        members = archive_members(file)
+        with open_archive(file) as archive:
+            members = archive.namelist()
         if any(name.endswith("/data.pkl") for name in members):
             return read_pt
         if not members or any(name.endswith(".npy") for name in members):
             return read_npz
         raise ValueError("the file is a spreadsheet or a zip archive; export or unpack it as CSV")
-    for mark, description in _FOREIGN.items():
+    for mark, description in _UNSUPPORTED.items():
         if start.startswith(mark):
             raise ValueError(f"the file is {description}")
     if file.suffix.lower() in (".npy", ".npz", ".pt", ".pth"):

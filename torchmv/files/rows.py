@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torchmv.files.cells import readings
 
 SAMPLE = 1000
-"""The layout of a table is judged from this many rows, and then enforced on all of them."""
+"""The layout of a table is detected from this many rows, and then enforced on all of them."""
 
 _LINE = re.compile(r".*\n|.+")
 # A line that starts with a spreadsheet's #N/A, #DIV/0! or ##### is a damaged row, not a comment.
@@ -79,14 +79,14 @@ class Rows:
 
 
 def find_delimiter(text: str, skip: int, decimal: str | None) -> str:
-    """The delimiter that a `sep=` line declares, else the one that leaves most digits in numbers.
+    """Return the delimiter of a `sep=` line, or else the one under which most digits are parsed.
 
     A single column, which no delimiter splits, counts as separated by tabs.
     """
     if declaration := _DECLARATION.match(text):
         return declaration[1]
     lines = [line[:500].strip() for line in islice(filter(None, _lines(text, skip)), SAMPLE // 10)]
-    # Titles follow no rule, so only lines of numbers vote or, beside labels, the later lines.
+    # Titles are irregular, so only all-numeric lines vote. If there are none, the later half does.
     voters = [line for line in lines if all(map(readings, _TOKEN.findall(line)))]
     voters = voters or lines[len(lines) // 2 :]
 
@@ -111,7 +111,7 @@ def find_delimiter(text: str, skip: int, decimal: str | None) -> str:
 
 
 def _lines(text: str, skip: int) -> Iterator[str]:
-    """Every line, with "" for those that hold no row, so that the others keep their numbers."""
+    """Yield every line. Comments and empty rows become "", which preserves the line numbers."""
     for number, match in enumerate(_LINE.finditer(text)):
         line = match[0]
         if number < skip or (

@@ -14,7 +14,7 @@ MIN_BINS = 16
 
 @dataclass(frozen=True)
 class SmoothingGrid:
-    """`bins` equally spaced nodes that cover the atoms, all in [low, high], and their kernels.
+    """A grid of `bins` equally spaced nodes over [low, high], with a margin on both sides.
 
     Values are spread onto the nodes, smoothed there and read back. Spreading and reading use
     quadratic B-splines, so the result is continuously differentiable in the atoms and in the
@@ -67,7 +67,7 @@ class SmoothingGrid:
         """Return the nearest nodes, the three spline weights, and which points are off the grid."""
         position = 1 + (points - self.low + REACH * self.bandwidth) / self.spacing
         inside = position.clamp(0.5, self.bins - 1.5)
-        # A NaN must reach the result through the weights, and not become a wild index.
+        # A NaN must reach the result through the weights, and not become an invalid index.
         nearest = inside.detach().nan_to_num(1.0).round().clamp(1, self.bins - 2)
         u = inside - nearest
         weights = (0.5 * (0.5 - u).square(), 0.75 - u.square(), 0.5 * (0.5 + u).square())

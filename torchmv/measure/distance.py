@@ -13,6 +13,11 @@ def squared_distance(x: Tensor, y: Tensor) -> Tensor:
 
     It is a polynomial, so a smooth kernel written in it has the right derivatives of every
     order, at coincident points too.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.squared_distance(torch.tensor([3.0, 4.0]), torch.zeros(2))
+        tensor([25.])
     """
     return _difference(x, y).square().sum(-1, keepdim=True)
 
@@ -22,6 +27,11 @@ def distance(x: Tensor, y: Tensor) -> Tensor:
 
     Where x = y the value and all derivatives are 0, in forward and in reverse mode. The square
     neither overflows nor underflows.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.distance(torch.tensor([3.0, 4.0]), torch.zeros(2))
+        tensor([5.])
     """
     difference = _difference(x, y)
     if difference.shape[-1] == 1:

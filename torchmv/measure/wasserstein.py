@@ -1,17 +1,17 @@
 """The Wasserstein distance between two empirical measures."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmv.arguments import finite
 from torchmv.measure.distance import distance, power_sum_root
 from torchmv.measure.estimators import Estimators
 from torchmv.memory import require
 
-# The cost matrix, its copies, the plan and the network simplex's own arrays.
+# This covers the cost matrix, its copies, the plan and the arrays of the network simplex.
 _BYTES_PER_PAIR = 64
 
 
@@ -24,10 +24,14 @@ def wasserstein(mu: Estimators | Tensor, nu: Estimators | Tensor, p: float = 2) 
 
     For d = 1 it sorts: O((N + M) log(N + M)). For d > 1 it runs the network simplex of POT (the
     extra `ot`) on the CPU, replica by replica: O(N M) memory and up to cubic time.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.wasserstein(torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]]), p=1)
+        tensor(2.)
     """
     x, y = _particles(mu, "mu"), _particles(nu, "nu")
-    if not isinstance(p, Real) or not 1 <= p < math.inf:
-        raise ValueError(f"p must be a finite number of at least 1; got {p!r}.")
+    p = finite("p", p, minimum=1)
     if x.dtype != y.dtype or x.device != y.device:
         raise TypeError(
             f"mu is {x.dtype} on {x.device} but nu is {y.dtype} on {y.device}; convert one with "
@@ -42,7 +46,7 @@ def wasserstein(mu: Estimators | Tensor, nu: Estimators | Tensor, p: float = 2) 
     if x.shape[-1] == 1:
         gaps, mass = _monotone_coupling(x.squeeze(-1), y.squeeze(-1))
     else:
-        gaps, mass = _optimal_coupling(x, y, float(p))
+        gaps, mass = _optimal_coupling(x, y, p)
     return power_sum_root(gaps, mass, p)
 
 
@@ -95,7 +99,7 @@ def _optimal_coupling(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     return gaps.squeeze(-1), count.to(x.dtype) / (n * m)
 
 
-# As an operator, the solver runs again inside a traced graph instead of leaving its first answer.
+# A custom operator runs on each call of a traced graph. Plain code would be traced as a constant.
 @torch.library.custom_op("torchmv::transport_plan", mutates_args=())
 def _transport_plan(x: Tensor, y: Tensor, p: float) -> Tensor:
     """Return rows (i, j, N M π_ij) for the at most N + M − 1 joined pairs: (..., N + M − 1, 3)."""
@@ -136,7 +140,7 @@ def _network_simplex(x: Tensor, y: Tensor, p: float) -> Tensor:
     if not lengths.isfinite().all():
         raise ValueError("the Wasserstein distance needs finite particles; got NaN or inf.")
     n, m = lengths.shape
-    unit = math.gcd(n, m)  # whole masses keep the flow exact
+    unit = math.gcd(n, m)  # Integer masses keep the flow exact.
     supply, demand = lengths.new_full((n,), m // unit), lengths.new_full((m,), n // unit)
     cap = lengths.max().clamp_min(torch.finfo(lengths.dtype).tiny)
     while True:
@@ -147,7 +151,7 @@ def _network_simplex(x: Tensor, y: Tensor, p: float) -> Tensor:
         counts = torch.from_numpy(flow).round().long()
         i, j = counts.nonzero(as_tuple=True)
         # The solver resolves costs only relative to the largest. No optimal plan has a pair that
-        # costs more than this whole plan, so such pairs can be capped for a sharper second try.
+        # costs more than this whole plan, so capping such pairs makes a second solve more precise.
         needed = power_sum_root(lengths[i, j], 2 * counts[i, j], p)
         if needed == 0 or (needed / cap) ** p > 1e-3:
             return torch.stack([i, j, unit * counts[i, j]], -1)

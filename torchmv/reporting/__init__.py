@@ -1,1 +1,1 @@
-"""What a run leaves behind: tables, figures, TensorBoard events and result.json."""
+"""The output of a run: tables, figures, TensorBoard events and result.json."""

@@ -36,6 +36,12 @@ def draw_distribution(history: History) -> Figure:
     return figure
 
 
+def density(values: np.ndarray, max_bins: int = 50) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heights and the edges of a histogram of unit mass, with about √n bins."""
+    edges = bin_edges(values.min(), values.max(), int(np.clip(np.sqrt(len(values)), 5, max_bins)))
+    return np.histogram(values, edges)[0] / (len(values) * np.diff(edges)), edges
+
+
 def _draw_quantiles(axes: Axes, ts: np.ndarray, xs: np.ndarray, mean: np.ndarray) -> None:
     for lower, upper, opacity in BANDS:
         low, high = np.quantile(xs, [lower, upper], axis=1)
@@ -52,10 +58,6 @@ def _draw_histograms(axes: Axes, ts: np.ndarray, xs: np.ndarray) -> None:
     # A start at one point would be a spike that flattens the other histograms.
     first = 0 if np.ptp(xs[0]) > 0 else -(-last // 8)
     times = sorted({first, -(-last // 2), last}, reverse=True)
-    particles = xs.shape[1]
-    bins = int(np.clip(np.sqrt(particles), 5, 50))
     for index, colour in zip(times, ("C0", "C1", "C2"), strict=False):
-        edges = bin_edges(xs[index].min(), xs[index].max(), bins)
-        density = np.histogram(xs[index], edges)[0] / (particles * np.diff(edges))
         label, final = f"t = {ts[index]:.4g}", index == last
-        axes.stairs(density, edges, color=colour, label=label, fill=final, alpha=1 - final / 2)
+        axes.stairs(*density(xs[index]), color=colour, label=label, fill=final, alpha=1 - final / 2)

@@ -16,7 +16,7 @@ DPI = 120
 
 
 def plain(text: str) -> str:
-    """`text` as Matplotlib must get it to show it as typed, and not as mathtext."""
+    """Escape `text`, so that Matplotlib shows it as typed and not as mathtext."""
     return one_line(text).replace("$", r"\$")
 
 

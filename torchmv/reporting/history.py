@@ -1,4 +1,4 @@
-"""What a figure gets to see of a simulation."""
+"""The data from which the figure of a simulation is drawn."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

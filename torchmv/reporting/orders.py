@@ -24,7 +24,7 @@ def draw_slopes(axes: Axes, curves: Sequence[Curve], orders: Sequence[float] = (
     ]
     if not shown:
         return
-    # An order is a statement about the fine end of a curve.
+    # An order is asymptotic, so the fit leaves out the coarsest third of each curve.
     tails = [(x[start:], y[start:]) for x, y in shown for start in [(len(x) - 1) // 3]]
     fitted = np.array([-np.polyfit(x, y, 1)[0] for x, y in tails])
     for order in orders:
@@ -50,7 +50,7 @@ def draw_slopes(axes: Axes, curves: Sequence[Curve], orders: Sequence[float] = (
 
 
 def draw_with_bars(axes: Axes, curves: Mapping[str, Curve], **style: Any) -> None:
-    """Each curve under its label, with its own marker and with error bars in place of a band."""
+    """Draw each curve with its label, its own marker, and error bars in place of a band."""
     for k, (name, curve) in enumerate(curves.items()):
         line = Curve(curve.x, curve.y, curve.xlabel, curve.ylabel)
         draw_curve(axes, line, name, **{"marker": MARKERS[k % len(MARKERS)], **style})
@@ -65,16 +65,16 @@ def draw_with_bars(axes: Axes, curves: Mapping[str, Curve], **style: Any) -> Non
 def draw_errors(
     axes: Axes, curves: Mapping[str, Curve], orders: Sequence[float] = (0.5, 1.0)
 ) -> None:
-    """Labelled error curves with reference slopes of the given `orders`."""
+    """Draw labelled error curves with reference slopes of the given `orders`."""
     draw_with_bars(axes, curves)
     draw_slopes(axes, list(curves.values()), orders)
     if any(y > 0 for curve in curves.values() for y in curve.y):
         axes.legend(fontsize="small", loc="lower left")
     else:
-        say(axes, "all errors are zero")
+        show_note(axes, "all errors are zero")
 
 
-def say(axes: Axes, text: str) -> None:
+def show_note(axes: Axes, text: str) -> None:
     """Explain a panel that has nothing to show."""
     axes.set(xticks=[], yticks=[])
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center")

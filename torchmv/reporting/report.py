@@ -1,4 +1,4 @@
-"""The one way in which an experiment writes to its run's folder."""
+"""The object through which an experiment writes to the folder of its run."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

@@ -15,7 +15,7 @@ Status = Literal["running", "completed", "diverged", "failed", "interrupted"]
 
 @dataclass(frozen=True)
 class Curve:
-    """The line that stands for a run in a sweep's figure, with a band from `low` to `high`."""
+    """The line that represents a run in a sweep's figure, with a band from `low` to `high`."""
 
     x: Sequence[float]
     y: Sequence[float]
@@ -28,7 +28,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Result:
-    """`settings` has the same keys for every job of a sweep; `cause` says why a run stopped."""
+    """The outcome of a run. `cause` says why it stopped. A sweep's jobs share `settings` keys."""
 
     status: Status
     cause: str | None = None

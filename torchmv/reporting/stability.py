@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchmv.reporting.figures import new_figure, plain
-from torchmv.reporting.orders import MARKERS, draw_errors, draw_with_bars, say
+from torchmv.reporting.orders import MARKERS, draw_errors, draw_with_bars, show_note
 from torchmv.reporting.result import Curve
 
-# A moment on its way to overflow would flatten all the others.
+# Moments above this multiple of the smallest are left out, since they would flatten the others.
 SHOWN_RANGE = 1e4
 
 
@@ -25,13 +25,12 @@ def _draw_moments(axes: Axes, curves: Mapping[str, Curve]) -> None:
     draw_with_bars(axes, clipped)
     axes.set_xscale("log", base=2)
     axes.margins(y=0.15)
-    # Beyond the scale, points stand in a row at the top, placed in axes coordinates.
-    top, marked = axes.get_xaxis_transform(), False
+    # Mark the points that are off the scale in a row at the top, in axes coordinates.
+    top = axes.get_xaxis_transform()
     for k, curve in enumerate(curves.values()):
         if off := [x for x, y in zip(curve.x, curve.y, strict=True) if y > ceiling]:
             axes.plot(off, [0.97 - 0.04 * k] * len(off), "x", color=f"C{k}", transform=top)
-            marked = True
-    if marked:
+    if any(y > ceiling for curve in curves.values() for y in curve.y):
         axes.plot([], [], "x", color="0.3", label="infinite or off the scale")
     axes.legend(fontsize="small", loc="center right")
 
@@ -58,7 +57,7 @@ def stability_figure(
     if changes:
         draw_errors(right, changes)
     else:
-        say(right, "too few grids without divergence")
+        show_note(right, "too few grids without divergence")
     right.set_title(plain(next(iter(moments))), fontsize="medium")
     figure.suptitle(plain(title))
     return figure

@@ -11,30 +11,36 @@ from torch import Tensor
 
 
 class Domain(ABC):
-    """A set of states, given by a map into it that leaves its own points where they are."""
+    """A set of states, given by a map that moves outside points into it and fixes the rest."""
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
         """Return the particles `x` (..., N, d), moved into the domain."""
 
     def difference(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return the shortest displacement from `y` to `x`, as an error between runs needs it."""
+        """Return the shortest displacement from `y` to `x`, which studies use to measure errors."""
         return x - y
 
 
 @dataclass(frozen=True)
 class Circle(Domain):
-    """Periodic coordinates: each of `coordinates` (default: all) wraps into [low, high)."""
+    """Map `coordinates` (default: all) of x (..., N, d) to low + (x − low) mod (high − low).
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.Circle(0, 360)(torch.tensor([[370.0], [-90.0]])).tolist()
+        [[10.0], [270.0]]
+    """
 
     low: float = -math.pi
     high: float = math.pi
     coordinates: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        _check_interval(self.low, self.high)
+        _checked_interval(self.low, self.high)
         if not math.isfinite(self.high - self.low):
             raise ValueError(f"a Circle needs finite ends; got [{self.low}, {self.high}).")
-        object.__setattr__(self, "coordinates", _indices(self.coordinates))
+        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
 
     def __call__(self, x: Tensor) -> Tensor:
         return _apply(self._wrap, x, self.coordinates)
@@ -52,10 +58,15 @@ class Circle(Domain):
 
 @dataclass(frozen=True)
 class Box(Domain):
-    """Each of `coordinates` (default: all) stays in [low, high]; either end may be infinite.
+    """Map `coordinates` (default: all) of x (..., N, d) to min(max(x, low), high).
 
-    `low` and `high` are numbers, or lists with one entry for each of these coordinates. A
-    particle outside moves to the nearest point of the box, or with `reflect` to its mirror image.
+    `low` and `high` are numbers, or lists with one entry for each of these coordinates, and may
+    be infinite. With `reflect`, a particle outside the box moves to its mirror image instead.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.Box(0, 1, reflect=True)(torch.tensor([[1.25], [0.5]])).tolist()
+        [[0.75], [0.5]]
     """
 
     low: float | Sequence[float]
@@ -68,12 +79,12 @@ class Box(Domain):
             end = getattr(self, name)
             end = end.tolist() if hasattr(end, "tolist") else end
             object.__setattr__(self, name, tuple(end) if isinstance(end, Sequence) else end)
-        object.__setattr__(self, "coordinates", _indices(self.coordinates))
+        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
         lists = [v for v in (self.coordinates, self.low, self.high) if isinstance(v, Sequence)]
         self._intervals(len(lists[0]) if lists else 1)
 
     def __call__(self, x: Tensor) -> Tensor:
-        chosen = _resolve(self.coordinates, x.shape[-1])
+        chosen = _positions(self.coordinates, x.shape[-1])
         columns = list(x.unbind(-1))
         for k, (low, high) in zip(chosen, self._intervals(len(chosen)), strict=True):
             columns[k] = _confine(columns[k], low, high, self.reflect)
@@ -86,21 +97,24 @@ class Box(Domain):
                 f"a Box on {count} coordinates needs numbers or lists of that length; got "
                 f"low={self.low}, high={self.high}."
             )
-        intervals = list(zip(low, high, strict=True))
-        for interval in intervals:
-            _check_interval(*interval)
-        return intervals
+        return [_checked_interval(*ends) for ends in zip(low, high, strict=True)]
 
 
 @dataclass(frozen=True)
 class Positive(Domain):
-    """Each of `coordinates` (default: all) stays ≥ 0: max(x, 0), or with `reflect` |x|."""
+    """Map `coordinates` (default: all) of x (..., N, d) to max(x, 0), or with `reflect` to |x|.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.Positive(coordinates=[1])(torch.tensor([[-1.0, -2.0]])).tolist()
+        [[-1.0, 0.0]]
+    """
 
     coordinates: Sequence[int] | None = None
     reflect: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coordinates", _indices(self.coordinates))
+        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
 
     def __call__(self, x: Tensor) -> Tensor:
         return _apply(lambda z: _confine(z, 0.0, math.inf, self.reflect), x, self.coordinates)
@@ -119,11 +133,11 @@ def _confine(x: Tensor, low: float, high: float, reflect: bool) -> Tensor:
 def _apply(f: Callable[[Tensor], Tensor], x: Tensor, coordinates: Sequence[int] | None) -> Tensor:
     if coordinates is None:
         return f(x)
-    chosen = _resolve(coordinates, x.shape[-1])
+    chosen = _positions(coordinates, x.shape[-1])
     return torch.stack([f(z) if k in chosen else z for k, z in enumerate(x.unbind(-1))], -1)
 
 
-def _resolve(coordinates: Sequence[int] | None, d: int) -> list[int]:
+def _positions(coordinates: Sequence[int] | None, d: int) -> list[int]:
     if coordinates is None:
         return list(range(d))
     if not all(-d <= k < d for k in coordinates):
@@ -134,7 +148,7 @@ def _resolve(coordinates: Sequence[int] | None, d: int) -> list[int]:
     return [k % d for k in coordinates]
 
 
-def _indices(coordinates: Sequence[int] | None) -> tuple[int, ...] | None:
+def _checked_indices(coordinates: Sequence[int] | None) -> tuple[int, ...] | None:
     if coordinates is None:
         return None
     indices = tuple(coordinates) if isinstance(coordinates, Sequence) else (coordinates,)
@@ -146,6 +160,7 @@ def _indices(coordinates: Sequence[int] | None) -> tuple[int, ...] | None:
     return indices
 
 
-def _check_interval(low: float, high: float) -> None:
+def _checked_interval(low: float, high: float) -> tuple[float, float]:
     if not (isinstance(low, Real) and isinstance(high, Real) and low < high):
         raise ValueError(f"a domain needs numbers low < high; got low={low!r}, high={high!r}.")
+    return low, high

@@ -1,1 +1,1 @@
-"""Default figures of the ready-made models: the simulation beside what theory says of it."""
+"""Default figures of the ready-made models: each compares the simulation with theory."""

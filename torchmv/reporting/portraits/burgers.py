@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchmv.reporting.history import History
-from torchmv.reporting.portraits.panels import THEORY, finish, moment, panels
+from torchmv.reporting.portraits.panels import THEORY, labelled, panels, time_label
 
 
 def draw_profiles(history: History) -> Figure:
@@ -16,14 +16,13 @@ def draw_profiles(history: History) -> Figure:
     last = len(history.ts) - 1
     times = sorted({-(-last // 8), -(-last // 2), last})
     for index in times:
-        axes.ecdf(xs[index], label=moment(history, index))
+        axes.ecdf(xs[index], label=time_label(history, index))
     if np.ptp(xs[0]) == 0 and viscosity > 0 and last > 0:
         x = np.linspace(xs.min(), xs.max(), 400)
         for index in times:
             profile = _cole_hopf(x - xs[0, 0], history.ts[index] - history.ts[0], viscosity)
             axes.plot(x, profile, label="exact" if index == last else None, **THEORY)
-    finish(axes, history.coordinates[0], "distribution function F")
-    return figure
+    return labelled(figure, (history.coordinates[0], "distribution function F"))
 
 
 def _cole_hopf(x: np.ndarray, t: float, viscosity: float) -> np.ndarray:

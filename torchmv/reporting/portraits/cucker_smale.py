@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchmv.reporting.history import History
-from torchmv.reporting.portraits.panels import finish, moment, panels
+from torchmv.reporting.portraits.panels import labelled, panels, time_label
 
 ARROWS = 300
 
@@ -17,7 +17,7 @@ def draw_flock(history: History) -> Figure:
     # One scale for both times, with a typical arrow a twentieth of the panel's width.
     scale = 20 * np.linalg.norm(ends[..., k:], axis=-1).mean() or 1.0
     for index, colour in ((0, "0.6"), (-1, "C0")):
-        x, style = ends[index].T, {"color": colour, "label": moment(history, index)}
+        x, style = ends[index].T, {"color": colour, "label": time_label(history, index)}
         if k == 1:
             left.scatter(x[0], x[1], s=8, linewidths=0, **style)
         else:
@@ -26,6 +26,4 @@ def draw_flock(history: History) -> Figure:
     spread = np.linalg.norm(history.std[:, k:], axis=1)
     right.plot(history.ts, spread)
     right.set_ylim(bottom=0)
-    finish(left, *history.coordinates[:2])
-    finish(right, "t", "root mean square of V − E[V]")
-    return figure
+    return labelled(figure, history.coordinates[:2], ("t", "root mean square of V − E[V]"))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchmv.reporting.history import History
-from torchmv.reporting.portraits.panels import THEORY, finish, moment, panels
+from torchmv.reporting.portraits.panels import THEORY, labelled, panels, time_label
 
 
 def draw_aggregation(history: History) -> Figure:
@@ -12,13 +12,11 @@ def draw_aggregation(history: History) -> Figure:
     figure, (left, right) = panels(history, 2)
     for index, colour in ((0, "0.7"), (-1, "C0")):
         x, y = history.xs[index].T
-        left.scatter(x, y, s=5, color=colour, linewidths=0, label=moment(history, index))
+        left.scatter(x, y, s=5, color=colour, linewidths=0, label=time_label(history, index))
     left.set_aspect("equal", adjustable="datalim")
     second = (history.mean**2 + history.std**2).sum(1)
     right.plot(history.ts, second, label="simulated")
     slope = 4 - float(history.model.chi) / (2 * np.pi)
     line = second[0] + slope * (history.ts - history.ts[0])
     right.plot(history.ts[line >= 0], line[line >= 0], label="slope 4 − χ/2π", **THEORY)
-    finish(left, *history.coordinates)
-    finish(right, "t", "E|X|²")
-    return figure
+    return labelled(figure, history.coordinates, ("t", "E|X|²"))

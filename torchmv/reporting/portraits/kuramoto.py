@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchmv.reporting.history import History
-from torchmv.reporting.portraits.panels import THEORY, draw_density, finish, moment, panels
+from torchmv.reporting.portraits.panels import THEORY, draw_density, labelled, panels, time_label
 
 PHASES = np.linspace(-np.pi, np.pi, 1024, endpoint=False)
 
@@ -16,16 +16,14 @@ def draw_synchronisation(history: History) -> Figure:
     order = history.observables.get("order_parameter", np.abs(rotors.mean(1)))
     left.plot(history.ts, order, label="simulated")
     centred = np.angle(rotors[-1] * rotors[-1].mean().conjugate())
-    draw_density(right, centred, moment(history, -1))
+    draw_density(right, centred, time_label(history, -1))
     if history.model.diffusivity > 0:
         ratio = float(history.model.coupling / history.model.diffusivity)
         stationary = _stationary_order(ratio)
         left.axhline(stationary, label=f"stationary, {stationary:.4f}", **THEORY)
         right.plot(PHASES, _von_mises(ratio * stationary), label="stationary", **THEORY)
     left.set_ylim(-0.02, 1.02)
-    finish(left, "t", "order parameter")
-    finish(right, "phase − mean phase", "density")
-    return figure
+    return labelled(figure, ("t", "order parameter"), ("phase − mean phase", "density"))
 
 
 def _von_mises(concentration: float) -> np.ndarray:

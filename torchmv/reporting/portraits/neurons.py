@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from torchmv.reporting.figures import plain
 from torchmv.reporting.history import History
-from torchmv.reporting.portraits.panels import finish, moment, panels
+from torchmv.reporting.portraits.panels import labelled, panels, time_label
 
 TRACES = 4
 ROWS = 100
@@ -22,8 +22,5 @@ def draw_activity(history: History) -> Figure:
     mesh = raster.pcolormesh(ts, range(len(rows)), rows, shading="nearest", cmap="magma")
     figure.colorbar(mesh, ax=raster).ax.set_title(plain(potential), fontsize="medium")
     plane.plot(xs[:, :TRACES, 0], xs[:, :TRACES, 1], color="0.7", linewidth=0.5)
-    plane.scatter(*xs[-1, :, :2].T, s=6, linewidths=0, zorder=3, label=moment(history, -1))
-    finish(traces, "t", potential)
-    finish(raster, "t", "neuron")
-    finish(plane, potential, recovery)
-    return figure
+    plane.scatter(*xs[-1, :, :2].T, s=6, linewidths=0, zorder=3, label=time_label(history, -1))
+    return labelled(figure, ("t", potential), ("t", "neuron"), (potential, recovery))

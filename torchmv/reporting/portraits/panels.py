@@ -1,10 +1,12 @@
 """The layout that the models' figures share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchmv.reporting.events import bin_edges
+from torchmv.reporting.distribution import density
 from torchmv.reporting.figures import new_figure, plain
 from torchmv.reporting.history import History
 
@@ -19,20 +21,20 @@ def panels(history: History, count: int) -> tuple[Figure, np.ndarray]:
     return figure, axes[0]
 
 
-def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
-    """Label the axes, and add a legend if anything in them has a name."""
-    axes.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small")
+def labelled(figure: Figure, *labels: Sequence[str]) -> Figure:
+    """Give each panel its x and y label, and a legend if anything in it has a name."""
+    for axes, (xlabel, ylabel) in zip(figure.axes, labels, strict=False):
+        axes.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize="small")
+    return figure
 
 
-def moment(history: History, index: int) -> str:
+def time_label(history: History, index: int) -> str:
     """The label of one logged time."""
     return f"t = {history.ts[index]:.3g}"
 
 
 def draw_density(axes: Axes, values: np.ndarray, label: str) -> None:
     """A filled histogram of unit mass."""
-    edges = bin_edges(values.min(), values.max(), int(np.clip(np.sqrt(len(values)), 5, 40)))
-    density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
-    axes.stairs(density, edges, fill=True, alpha=0.5, label=label)
+    axes.stairs(*density(values, max_bins=40), fill=True, alpha=0.5, label=label)
