@@ -1,7 +1,7 @@
 """McKean–Vlasov SDEs and interacting particle systems in PyTorch."""
 
 from torchmv import models
-from torchmv.derivatives.lions import lions_derivative
+from torchmv.coefficients.lions import lions_derivative
 from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
 from torchmv.experiments.chaos import chaos
 from torchmv.experiments.convergence import convergence
@@ -29,9 +29,9 @@ from torchmv.schemes.state_tamed import StateTamedEuler
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.taming import Taming
 from torchmv.schemes.truncated import TruncatedEuler
-from torchmv.solver.checkpoint import Checkpoint
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
+from torchmv.storage.checkpoint import Checkpoint
 
 __version__ = "0.1.0"
 

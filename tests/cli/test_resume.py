@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from torchmv.cli.resume import locked
-from torchmv.solver.checkpoint import Store
+from torchmv.storage.checkpoint import Store
 
 # The model stops its process as the environment's FATE says: a signal or "raise", a step, a rank.
 FRAGILE = """

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.derivatives import lions
+from torchmv.coefficients import lions
 
 
 def coefficient(x, mu):

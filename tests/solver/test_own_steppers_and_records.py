@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import torchmv as mv
-from torchmv.solver import checkpoint
-from torchmv.solver.fingerprint import fingerprint
+from torchmv.storage import checkpoint
+from torchmv.storage.fingerprint import fingerprint
 
 X0 = torch.linspace(0.5, 1.5, 8, dtype=torch.float64).view(8, 1)
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchmv.reporting.result import FORMAT
-from torchmv.reporting.storage import write_error
+from torchmv.storage.atomic import write_error
 
 RESULT = "result.json"
 SWEEP = "sweep.json"

@@ -27,11 +27,11 @@ from torchmv.cli.termination import Terminated
 from torchmv.errors import DivergenceError
 from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Outcome, Run
-from torchmv.measure.processes import Processes
+from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
 from torchmv.reporting.result import Result, Status, as_json, write_result
-from torchmv.reporting.storage import replacing
 from torchmv.reporting.tables import brief, format_table, one_line
+from torchmv.storage.atomic import replacing
 
 _COLUMNS = ("particles", "steps", "t1", "seed", "dtype")
 _PACKAGES = ("torchmv", "torch", "numpy", "hydra-core")

@@ -16,7 +16,7 @@ from torchmv.cli.sources import install_sources, packaged_conf
 from torchmv.cli.sweep import started_sweep
 from torchmv.cli.termination import Terminated, terminable
 from torchmv.cli.torchrun import rank
-from torchmv.reporting.storage import write_error
+from torchmv.storage.atomic import write_error
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 

@@ -11,7 +11,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchmv.errors import DivergenceError
-from torchmv.measure.processes import ProcessLost
+from torchmv.parallel.processes import ProcessLost
 from torchmv.reporting.tables import one_line
 
 _LIBRARIES = (

@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, SWEEP
 from torchmv.cli.mistakes import ConfigError
 from torchmv.reporting.result import Result, read_result
-from torchmv.solver.checkpoint import read_checkpoint, require_same
-from torchmv.solver.fingerprint import fingerprint
+from torchmv.storage.checkpoint import read_checkpoint, require_same
+from torchmv.storage.fingerprint import fingerprint
 
 # Keys that say where and how a run is carried out, and not what it computes.
 _FREE = ("resume", "checkpoint", "device", "threads", "figure", "defaults")

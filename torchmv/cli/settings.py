@@ -12,7 +12,7 @@ import torch
 from torchmv.cli.mistakes import ConfigError
 from torchmv.cli.values import checked_arguments
 from torchmv.noise.generator import MAX_STEPS
-from torchmv.solver.checkpoint import Checkpoint
+from torchmv.storage.checkpoint import Checkpoint
 
 Node = Mapping[str, Any]
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from torchmv.cli.mistakes import Stop
-from torchmv.measure.processes import ProcessLost
+from torchmv.parallel.processes import ProcessLost
 
 
 class Terminated(KeyboardInterrupt):

@@ -17,7 +17,7 @@ from torchmv.cli.launch import Launch
 from torchmv.cli.mistakes import ConfigError
 from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Experiment
-from torchmv.measure.processes import Processes, ProcessLost
+from torchmv.parallel.processes import Processes, ProcessLost
 from torchmv.reporting.report import Report
 
 _REPORTED = "reported"

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmv import _torch
-from torchmv.coefficients import Diffusion, diffusion_at
+from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.derivatives.forward_rules import forward_rules
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer
-from torchmv.coefficients import as_time, diffusion_at
+from torchmv.coefficients.values import as_time, diffusion_at
 from torchmv.errors import DivergenceError
 from torchmv.experiments.initial import Initial, InitialLaw, as_law, draw_particles
 from torchmv.experiments.parts import Parts
@@ -18,10 +18,10 @@ from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
-from torchmv.solver.checkpoint import Checkpoint, Store
 from torchmv.solver.engine import CompileMode, worth_compiling
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
+from torchmv.storage.checkpoint import Checkpoint, Store
 
 # Replicas are solved in batches of about this many particles: enough to hide a step's overhead.
 BATCH_PARTICLES = 2**16

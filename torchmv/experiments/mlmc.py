@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer, positive
+from torchmv.checks.probe import differs
 from torchmv.experiments.cautions import Cautions, collecting_accuracy_warnings
 from torchmv.experiments.command import study_options
 from torchmv.experiments.ensemble import Ensemble, Options, batches, label
@@ -18,7 +19,6 @@ from torchmv.experiments.parts import Parts, part
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
-from torchmv.probe import differs
 from torchmv.reporting.result import Curve
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace

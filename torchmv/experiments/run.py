@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchmv.experiments.initial import InitialLaw, draw_particles
-from torchmv.measure.processes import Processes
 from torchmv.noise.brownian import BrownianPath
+from torchmv.parallel.processes import Processes
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver.checkpoint import Checkpoint
+from torchmv.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

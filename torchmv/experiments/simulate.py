@@ -11,8 +11,8 @@ from torch import Tensor
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.sharded import measure_of
-from torchmv.measure.shards import Shards
+from torchmv.parallel.measure import measure_of
+from torchmv.parallel.shards import Shards
 from torchmv.reporting.distribution import draw_distribution
 from torchmv.reporting.history import History
 from torchmv.reporting.result import Curve

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from torchmv.reporting.storage import replacing
+from torchmv.storage.atomic import replacing
 
 FORMAT = 1
 Status = Literal["running", "completed", "diverged", "failed", "interrupted"]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from torchmv.reporting.storage import replacing
+from torchmv.storage.atomic import replacing
 
 Row = Mapping[str, Any]
 

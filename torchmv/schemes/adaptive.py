@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch, arguments
-from torchmv.coefficients import as_time, drift_at
+from torchmv.coefficients.values import as_time, drift_at
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment

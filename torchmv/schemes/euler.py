@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor, nn
 
-from torchmv.coefficients import as_time, drift_at
+from torchmv.coefficients.values import as_time, drift_at
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.coefficients import as_time, like_particles
+from torchmv.checks.probe import Probe, probe_measure, scatter, trial
+from torchmv.coefficients.values import as_time, like_particles
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe, probe_measure, scatter, trial
 from torchmv.schemes import newton
 from torchmv.schemes.failure import StepError, largest
 from torchmv.schemes.stepper import Stepper, noise_term

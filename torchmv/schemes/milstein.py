@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from torch import Tensor, nn
 
 from torchmv import _torch
-from torchmv.coefficients import Diffusion
-from torchmv.derivatives.checks import Findings, check_diffusion, require_whole_derivative
+from torchmv.checks.derivative import Findings, check_diffusion, require_whole_derivative
+from torchmv.checks.probe import Probe, trial
+from torchmv.coefficients.values import Diffusion
 from torchmv.derivatives.dataflow import Dataflow
 from torchmv.derivatives.directional import DiffusionDerivative
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -16,7 +17,6 @@ from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals
 from torchmv.outer_modes import uncompiled
-from torchmv.probe import Probe, trial
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.stepper import Stepper, noise_term
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchmv.coefficients import as_time, drift_at
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.values import as_time, drift_at
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.implicit import Implicit
 from torchmv.schemes.milstein import Milstein

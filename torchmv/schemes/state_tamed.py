@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchmv import arguments
-from torchmv.coefficients import as_time, drift_at
+from torchmv.coefficients.values import as_time, drift_at
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper, noise_term

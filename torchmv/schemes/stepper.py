@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from torch import Tensor, nn
 
-from torchmv.coefficients import Diffusion, diffusion_at
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.probe import Probe
 
 
 class Stepper(nn.Module):

@@ -25,8 +25,8 @@ _MACHINERY = tuple(
         *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
         *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
         *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
-        *("torchmv.measure.empirical", "torchmv.measure.sharded", "torchmv.probe"),
-        "torchmv.solver.inputs",
+        *("torchmv.measure.empirical", "torchmv.parallel.measure", "torchmv.checks.probe"),
+        "torchmv.solver.model_checks",
     )
 )
 _IMMUTABLE = (

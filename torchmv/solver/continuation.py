@@ -10,12 +10,12 @@ from typing import TypedDict
 import torch
 
 from torchmv import arguments
-from torchmv.measure.processes import Processes
 from torchmv.noise.brownian import LEVY_AREAS, BrownianPath
 from torchmv.noise.driver import Driver
 from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
-from torchmv.solver.checkpoint import Checkpoint, stored_seed
+from torchmv.parallel.processes import Processes
+from torchmv.storage.checkpoint import Checkpoint, stored_seed
 
 
 class _DefaultSeed(int):

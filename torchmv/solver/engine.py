@@ -69,7 +69,7 @@ def choose_engine(
     wanted = worth_compiling(steps, numbers, pairs) if mode == "auto" else bool(mode)
     if mode is not True and not (wanted and stepper.traceable and _torch.has_values(x0)):
         return EagerEngine(stepper, driver)
-    from torchmv.solver.compiled.engine import CompiledEngine  # its imports take seconds
+    from torchmv.compiler.engine import CompiledEngine  # its imports take seconds
 
     try:
         return CompiledEngine(stepper, driver, x0, pairs, required=mode is True)

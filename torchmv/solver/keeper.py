@@ -23,17 +23,17 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.measure.shards import Shards
-from torchmv.probe import Probe
+from torchmv.checks.probe import Probe
+from torchmv.parallel.shards import Shards
 from torchmv.snapshot import Snapshot
-from torchmv.solver import older_files
-from torchmv.solver.checkpoint import STATE, Checkpoint, Store
 from torchmv.solver.engine import CompileMode
-from torchmv.solver.fingerprint import fingerprint
-from torchmv.solver.model_state import Changes, ModelState
 from torchmv.solver.record import Record
 from torchmv.solver.run import State
-from torchmv.solver.signals import HeldSignals
+from torchmv.storage import older_files
+from torchmv.storage.checkpoint import STATE, Checkpoint, Store
+from torchmv.storage.fingerprint import fingerprint
+from torchmv.storage.model_state import Changes, ModelState
+from torchmv.storage.signals import HeldSignals
 
 _CALLBACK = "callback "
 

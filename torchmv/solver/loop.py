@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.shards import Shards
+from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.accuracy.review import Review

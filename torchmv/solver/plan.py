@@ -9,24 +9,26 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmv.measure.processes import Processes
-from torchmv.measure.shards import Shards
+from torchmv.checks.mistakes import warn_of_slips_in_outputs
+from torchmv.checks.particles import check_particles
+from torchmv.checks.probe import Probe
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
-from torchmv.probe import Probe
+from torchmv.parallel import rehearsal as sharding
+from torchmv.parallel.processes import Processes
+from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
-from torchmv.slips import warn_of_slips_in_outputs
 from torchmv.snapshot import leaving_no_trace
-from torchmv.solver import repeats, sharding
-from torchmv.solver.checkpoint import Checkpoint
+from torchmv.solver import repeated_noise
 from torchmv.solver.engine import CompileMode, Engine, choose_engine
-from torchmv.solver.inputs import check_model, check_particles
 from torchmv.solver.keeper import Keeper
 from torchmv.solver.loop import Callback, Loop
+from torchmv.solver.model_checks import check_model
 from torchmv.solver.record import Observable, Record, Times, full_signature
 from torchmv.solver.run import State
 from torchmv.solver.sharded_engine import choose_sharded_engine
+from torchmv.storage.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,11 @@ class Plan:
         """The loop, and the state from which it goes on: ``x0``, or that of the checkpoint."""
         stepper, grid, sharded = self.stepper, self.grid, processes.group is not None
         with processes.together():
+            if not isinstance(stepper, Stepper):
+                raise TypeError(
+                    "solve needs a stepper such as Milstein(model, taming=Taming()), "
+                    f"got {type(stepper).__name__}."
+                )
             check_particles(stepper, x0)
             probe = check_model(stepper, x0, grid)
             if sharded:
@@ -71,9 +78,9 @@ class Plan:
         if sharded:
             with leaving_no_trace(stepper, record.functions, cost):
                 axes = self._rehearse(processes, probe, record, cost)
-        repeats.warn_of_continuation(driver, x0, probe)
+        repeated_noise.warn_of_continuation(driver, x0, probe)
         if self.default_noise:
-            repeats.warn_of_training(stepper, probe)
+            repeated_noise.warn_of_training(stepper, probe)
 
         mode, callback, keeper, state = self.compile, self.callback, None, None
         if self.checkpoint is not None:

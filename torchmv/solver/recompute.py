@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.checks.probe import scatter
 from torchmv.errors import warn_caller
-from torchmv.probe import scatter
 from torchmv.snapshot import Snapshot
 
 # Some steps of a run: they map the tensors of its state to those of a later one.

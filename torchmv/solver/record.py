@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch, memory
-from torchmv.coefficients import as_time
+from torchmv.coefficients.values import as_time
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.driver import Driver
 from torchmv.noise.grid import Grid

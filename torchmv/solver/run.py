@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmv.coefficients import as_time
+from torchmv.checks.particles import non_finite
+from torchmv.coefficients.values import as_time
 from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.shards import Shards
 from torchmv.noise.driver import Driver
+from torchmv.parallel.shards import Shards
 from torchmv.solver.engine import Engine
-from torchmv.solver.inputs import non_finite
 from torchmv.solver.recompute import Recomputation
 
 

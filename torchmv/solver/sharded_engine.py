@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchmv.errors import CompileError
-from torchmv.measure import collectives
-from torchmv.measure.shards import Shards
 from torchmv.noise.driver import Driver
+from torchmv.parallel import collectives
+from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.engine import (
     CompileMode,
@@ -23,7 +23,7 @@ from torchmv.solver.engine import (
 )
 
 if TYPE_CHECKING:
-    from torchmv.solver.compiled.engine import CompiledEngine
+    from torchmv.compiler.engine import CompiledEngine
 
 
 class ShardedEngine:

@@ -11,18 +11,18 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchmv import arguments
-from torchmv.measure.processes import Processes
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
 from torchmv.outer_modes import uncompiled
+from torchmv.parallel.processes import Processes
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver import continuation, repeats
-from torchmv.solver.checkpoint import Checkpoint, as_checkpoint
+from torchmv.solver import continuation, repeated_noise
 from torchmv.solver.continuation import DEFAULT_SEED, DEFAULT_T0, Ending
 from torchmv.solver.engine import CompileMode
 from torchmv.solver.loop import Callback
 from torchmv.solver.plan import Plan
 from torchmv.solver.record import Observable, Solution, Times
+from torchmv.storage.checkpoint import Checkpoint, as_checkpoint
 
 
 @uncompiled
@@ -100,10 +100,10 @@ def solve(
         )
         loop, state = plan.start(particles, processes)
         solution, driver = loop.finish(state, recompute, progress), loop.record.driver
-        repeats.remember(stepper, driver, particles, solution.final)
+        repeated_noise.remember(stepper, driver, particles, solution.final)
         if plan.default_noise:
             kept = solution.xs, solution.cost, *solution.observables.values()
-            repeats.watch_training(stepper, [solution.final, *kept])
+            repeated_noise.watch_training(stepper, [solution.final, *kept])
         return replace(
             solution,
             seed=path.seed if isinstance(path, BrownianPath) else None,

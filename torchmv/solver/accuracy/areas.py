@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmv.coefficients import Diffusion, diffusion_at
+from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.accuracy.sample import Sample, measure, spread

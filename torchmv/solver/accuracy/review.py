@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 from torchmv import _torch
-from torchmv.coefficients import as_time
-from torchmv.derivatives.checks import Findings
+from torchmv.checks.derivative import Findings
+from torchmv.coefficients.values import as_time
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import AccuracyWarning, warn_caller
-from torchmv.measure.shards import Shards
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
+from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.accuracy.areas import AreaCheck

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.shards import Shards, padded
+from torchmv.parallel.shards import Shards, padded
 
 # A sample has this many evenly spread particles. Up to four times as many are all taken.
 _SPREAD = 64

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmv.coefficients import Diffusion, diffusion_at, drift_at
+from torchmv.coefficients.values import Diffusion, diffusion_at, drift_at
 from torchmv.noise.grid import Grid
 from torchmv.schemes.state_tamed import StateTamedEuler
 from torchmv.schemes.stepper import Stepper

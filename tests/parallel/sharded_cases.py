@@ -1,0 +1,240 @@
+"""One process of test_sharding.py: ``python sharded_cases.py folder rank count [compiled]``.
+
+It runs every case on a shard and on the whole system, and saves both outcomes.
+"""
+
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import torchmv as mv
+from torchmv.measure import pairwise
+from torchmv.parallel import shards
+from torchmv.schemes import milstein
+
+FOLDER, RANK, COUNT = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
+SIZES = {2: (9, 14), 3: (15, 1, 7)}[COUNT]
+N = sum(SIZES)
+ROWS = slice(sum(SIZES[:RANK]), sum(SIZES[: RANK + 1]))
+PATH = mv.BrownianPath(5, 16, "legendre", tolerance=0.1)
+
+# Small limits, so that uneven shards differ in their numbers of tiles, batches and messages.
+pairwise._CPU_TILE, milstein._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
+
+
+class Stop(Exception):
+    pass
+
+
+class Model(mv.McKeanVlasovSDE):
+    def __init__(self, drift=lambda x, mu: -x, diffusion=lambda x, mu: 0.3):
+        super().__init__()
+        self.b, self.s = drift, diffusion
+
+    def drift(self, t, x, mu):
+        return self.b(x, mu)
+
+    def diffusion(self, t, x, mu):
+        return self.s(x, mu)
+
+
+class Common(Model):
+    noise = "general"
+
+    def diffusion(self, t, x, mu):
+        return 0.3 * x.unsqueeze(-1).cos() * x.unsqueeze(-2).sin() + mu.cov()
+
+    def common_diffusion(self, t, x, mu):
+        return 0.3 * (x * mu.mean()).unsqueeze(-1).sin()
+
+
+class Centring(mv.Euler):
+    def forward(self, t, x, increment):
+        return super().forward(t, x, increment) - x.mean(-2, keepdim=True)
+
+
+class Whole(mv.Euler):
+    shardable = False
+
+
+def nested(x, mu):
+    def kernel(a, b):
+        return (a - b * mu.mean().unsqueeze(-2)).sin()
+
+    return mu.interact(kernel, x) + mu.expect(lambda y: mu.interact(kernel, y))
+
+
+def smoothed(x, mu):
+    local = mu.conditional_expect(torch.square, torch.sin, x.sin(), bins=32)
+    return local + mu.density(x) + mu.weighted_expect(torch.cos, lambda y: -9 * y)
+
+
+def ranked(x, mu):
+    return mu.cdf(x) - mu.quantile(0.3) + mu.atoms.sum(-2, keepdim=True) / mu.size
+
+
+def own_atoms(x, mu):
+    return mu.interact(lambda a, b: (a - 2 * b).sin(), x) - x
+
+
+def particles(*shape):
+    return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+def solve(stepper, x0=None, sharded=True, **options):
+    x0 = particles(N, 1) if x0 is None else x0
+    defaults = {
+        "t1": 1.0,
+        "steps": 8,
+        "noise": PATH,
+        "group": dist.group.WORLD if sharded else None,
+    }
+    return mv.solve(stepper, x0[..., ROWS, :] if sharded else x0, **{**defaults, **options})
+
+
+def both(stepper, x0=None, **options):
+    whole = solve(stepper, x0, False, **options).final
+    return solve(stepper, x0, **options).final, whole[..., ROWS, :]
+
+
+def error_of(action):
+    try:
+        action()
+    except (Exception, KeyboardInterrupt) as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def scheme1(model, **options):
+    return mv.Milstein(model, mv.Taming(), **options)
+
+
+def matches():
+    yield "example 3", both(scheme1(mv.models.Example3()))
+    yield "example 5", both(scheme1(mv.models.Example5()))
+    yield "example 5 without lions", both(scheme1(mv.models.Example5(), lions=False))
+    yield "default path", both(scheme1(mv.models.Example4()), noise=None)
+    yield "common noise and replicas", both(scheme1(Common()), particles(2, N, 2), steps=4)
+    yield "nested kernels", both(scheme1(Model(nested, nested)), steps=2)
+    yield "estimators", both(scheme1(Model(ranked, smoothed)), steps=2)
+    yield "implicit", both(mv.SplitStep(mv.models.Example3(), milstein=True), steps=2)
+    yield "own atoms", both(mv.ImplicitEuler(Model(own_atoms)), steps=2)
+    yield "adaptive", both(mv.AdaptiveEuler(mv.models.Example1()), 3 * particles(N, 1), steps=2)
+    yield "domain", both(mv.Constrained(mv.Euler(mv.models.Example1()), mv.Positive()))
+
+
+def keeping(sharded=True, **options):
+    solution = solve(
+        scheme1(mv.models.Example3()),
+        sharded=sharded,
+        save_at=[0, 3 / 16, 1],
+        observables={"var": lambda mu: mu.var(), "gap": lambda t, x, mu: x - mu.mean()},
+        running_cost=lambda t, x, mu: (x * mu.mean()).squeeze(-1),
+        **options,
+    )
+    rows = slice(None) if sharded else ROWS
+    kept = solution.xs[:, rows], solution.observables["gap"][:, rows], solution.cost[rows]
+    return [solution.final[rows], solution.observables["var"], *kept]
+
+
+def at_step(when, action, rank=None):
+    def callback(step, t, x):
+        if step == when and rank in (None, RANK):
+            action()
+
+    return callback
+
+
+def resumptions():
+    """Rank 1 alone gets a signal; each count of processes also resumes the file of another."""
+    path, steps = FOLDER / "own.pt", []
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    interrupt = at_step(3, lambda: signal.raise_signal(signal.SIGINT), rank=1)
+    yield "signal", error_of(lambda: keeping(checkpoint=path, callback=interrupt))
+    if RANK == 0:
+        (FOLDER / "stopped.pt").write_bytes(path.read_bytes())
+    resumed = keeping(checkpoint=path, callback=lambda step, t, x: steps.append(step))
+    yield "resumed", (resumed, keeping(), steps)
+    whole = keeping(False)
+    yield "kept", (resumed, whole)
+
+    dist.barrier()
+    alone = FOLDER / f"alone{RANK}.pt"
+    alone.write_bytes((FOLDER / "stopped.pt").read_bytes())
+    steps = []
+    options = {"callback": lambda step, t, x: steps.append(step)}
+    yield "resumed alone", (keeping(False, checkpoint=alone, **options), whole, steps)
+    if (FOLDER / "other.pt").exists():
+        steps = []
+        yield "resumed from two", (keeping(checkpoint=FOLDER / "other.pt", **options), whole, steps)
+
+
+def compilations():
+    """One model with each kind of collective, because a compilation is slow."""
+
+    def drift(x, mu):
+        return mu.interact(lambda a, b: (b - a).sin(), x) - mu.weighted_expect(torch.cos, torch.sin)
+
+    stepper = scheme1(Model(drift, lambda x, mu: x * mu.mean() - mu.expect(torch.square)))
+    stop = at_step(5, lambda: signal.raise_signal(signal.SIGINT))
+    options = {"checkpoint": FOLDER / "compiled.pt"}
+    error_of(lambda: solve(stepper, compile=True, callback=stop, **options))
+    resumed, whole = solve(stepper, **options), solve(stepper, sharded=False).final[ROWS]
+    yield "compiled", (resumed.final, whole, solve(stepper, compile=True).final, resumed.compiled)
+
+
+def refusals():
+    euler, nan = mv.Euler(Model()), particles(N, 1)
+    nan[-1] = torch.nan
+    cases = {
+        "mixing": lambda: solve(mv.Euler(Model(lambda x, mu: x.mean(-2, keepdim=True)))),
+        "local size": lambda: solve(mv.Euler(Model(lambda x, mu: x / x.shape[-2]))),
+        "mixing stepper": lambda: solve(Centring(Model())),
+        "mixing observable": lambda: solve(euler, observables={"top": lambda t, x, mu: x.max()}),
+        "stepper": lambda: solve(mv.Constrained(Whole(Model()), mv.Positive())),
+        "random batch": lambda: solve(
+            mv.Euler(Model(lambda x, mu: mu.interact(mv.RandomBatch(torch.sub), x)))
+        ),
+        "dense": lambda: solve(euler, noise=mv.BrownianPath(0, 8, "wiktorsson")),
+        "sampled": lambda: solve(euler, noise=mv.SampledPath(particles(8, SIZES[RANK], 1))),
+        "gradient": lambda: solve(euler, particles(N, 1).requires_grad_()),
+        "seed": lambda: solve(euler, noise=None, seed=RANK),
+        "parameter": lambda: solve(mv.Euler(mv.models.Example1(c=RANK))),
+        "dimension": lambda: solve(euler, particles(N, 1 + RANK)),
+        "one bad shard": lambda: solve(euler, nan),
+        "checkpoint": lambda: solve(euler, checkpoint=FOLDER / "own.pt"),
+    }
+    for name, action in cases.items():
+        yield name, error_of(action)
+    if min(SIZES) == 1:
+        yield "not compiled", error_of(lambda: solve(euler, compile=True))
+    far, cubic = particles(N, 1), mv.Euler(Model(lambda x, mu: -(x**3)))
+    far[-1] = 1e40
+    yield "divergence", [error_of(lambda s=s: solve(cubic, far, s)) for s in (True, False)]
+
+
+def failure():
+    """The last rank fails and lives on among two processes, and is killed among three."""
+
+    def fail():
+        if COUNT == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+        raise Stop("out of tea")
+
+    callback = at_step(2, fail, rank=COUNT - 1)
+    error = error_of(lambda: solve(mv.Euler(mv.models.Example1()), callback=callback))
+    torch.save(error, FOLDER / f"failure{RANK}.pt")
+    while RANK == 1 and COUNT == 2 and not (FOLDER / "failure0.pt").exists():
+        time.sleep(0.05)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", (FOLDER / "store").as_uri(), rank=RANK, world_size=COUNT)
+    compiled = sys.argv[4:] == ["compiled"]
+    cases = [compilations] if compiled else [matches, resumptions, refusals]
+    torch.save(dict(each for case in cases for each in case()), FOLDER / f"outcomes{RANK}.pt")
+    failure()

@@ -1,0 +1,1 @@
+"""What is tried on a model before a run, to catch mistakes that would stay silent."""

@@ -1,0 +1,238 @@
+"""Warnings of likely slips, with which a run would solve another equation than was meant."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.checks.probe import Probe, scatter
+from torchmv.errors import warn_caller
+from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.estimators import Function
+from torchmv.measure.iterate import Iterate
+from torchmv.measure.kernels import Kernel, RandomBatch, StructuredKernel
+from torchmv.model import McKeanVlasovSDE
+from torchmv.snapshot import leaving_no_trace
+
+Evaluation = Callable[[Tensor, Tensor, EmpiricalMeasure], Any]
+
+# The shapes of the diffusion that torchsde's kinds of noise stand for.
+_NOISE_TYPES = {
+    "diagonal": "diagonal",
+    "general": "general",
+    "additive": "general",
+    "scalar": "general",
+}
+# How far apart the particles are put to confirm a slip, relative to their size.
+_SPREADS = (0.0, 0.1, 1.0, 10.0)
+
+
+def refuse_torchsde_methods(model: McKeanVlasovSDE) -> None:
+    """Refuse a model that has torchsde's ``f`` or ``g`` in place of a coefficient."""
+    for theirs, ours in (("f", "drift"), ("g", "diffusion")):
+        missing = getattr(getattr(model, ours), "__func__", None) is getattr(McKeanVlasovSDE, ours)
+        if missing and (hasattr(model, theirs) or hasattr(model, "f_and_g")):
+            raise NotImplementedError(
+                f"{type(model).__name__} must define {ours}(self, t, x, mu), which takes the place "
+                f"of torchsde's {theirs}(self, t, y). Write mu.mean() for y.mean(0)."
+            )
+
+
+def slips_of(probe: Probe) -> Iterator[str]:
+    """A message for each slip in the probe's model. The caller undoes the evaluations' traces."""
+    yield from _torchsde_slips(probe.model)
+    if not probe.has_values:
+        return
+    drift = yield from _check_averages("the drift", probe.drift, probe)
+    if probe.couples:
+        yield from _check_averages("the diffusion", probe.diffusion, probe)
+    if drift is not None and drift.batches and _is_nonlinear_in_batches(probe):
+        yield (
+            "The drift is not affine in the result of a RandomBatch kernel, as in a ratio, a tanh "
+            "or a product of two such results. The batches' errors then do not average out, and "
+            "the run converges to another limit as the step shrinks. Use the plain kernel, or a "
+            "Separable one, for whatever stands in a nonlinear function."
+        )
+
+
+def warn_of_slips_in_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) -> None:
+    """Warn of a captured x in observables and running costs ``f(t, x, mu)``, given by name."""
+    if outputs and probe.has_values:
+        with leaving_no_trace(*outputs.values()):
+            for name, f in outputs.items():
+                warn_of(_check_averages(name, f, probe))
+
+
+def warn_of(slips: Iterable[str]) -> None:
+    """Give a warning for each of the messages."""
+    for message in slips:
+        warn_caller(message)
+
+
+def _torchsde_slips(model: McKeanVlasovSDE) -> Iterator[str]:
+    """Attributes that torchsde would obey, and that have no effect here."""
+    name = type(model).__name__
+    sde_type, noise_type = (getattr(model, key, None) for key in ("sde_type", "noise_type"))
+    if isinstance(sde_type, str) and sde_type.lower() == "stratonovich":
+        yield (
+            f"{name} has sde_type = {sde_type!r}, which torchmv does not read: every scheme solves "
+            "the Itô equation. For Stratonovich's, add the correction ½ Σₖ ∇σᵏ σᵏ to the drift, "
+            "and remove sde_type."
+        )
+    if isinstance(noise_type, str) and _NOISE_TYPES.get(noise_type, model.noise) != model.noise:
+        yield (
+            f"{name} has noise_type = {noise_type!r}, which torchmv does not read: it goes by "
+            f"noise = {model.noise!r}. For torchsde's meaning, set noise = "
+            f"{_NOISE_TYPES[noise_type]!r}; otherwise remove noise_type."
+        )
+
+
+@dataclass
+class _Log:
+    """What one evaluation asked of the measure.
+
+    Attributes:
+        averaged: the values of each function of the atoms, and whether `expect` took it.
+        batches: whether a `RandomBatch` kernel was used.
+    """
+
+    averaged: list[tuple[Tensor, bool]] = field(default_factory=list)
+    batches: bool = False
+
+
+class _LoggingMeasure(EmpiricalMeasure):
+    """A measure that keeps a log, and averages each random batch over the given ``shuffles``."""
+
+    def __init__(self, atoms: Tensor, shuffles: Sequence[int] = (0,)) -> None:
+        super().__init__(atoms)
+        self.log, self._shuffles = _Log(), shuffles
+
+    def expect(self, f: Function) -> Tensor:
+        return super().expect(self._logged(f, True))
+
+    def _evaluate(self, f: Function, name: str) -> Tensor:
+        return super()._evaluate(self._logged(f, False), name)
+
+    def _logged(self, f: Function, plain: bool) -> Function:
+        def logged(atoms: Tensor) -> Tensor:
+            values = f(atoms)
+            self.log.averaged.append((values, plain))
+            return values
+
+        return logged
+
+    # These two average no function of the user's, so they need no second look.
+    def mean(self) -> Tensor:
+        return EmpiricalMeasure(self._atoms).mean()
+
+    def var(self) -> Tensor:
+        return EmpiricalMeasure(self._atoms).var()
+
+    def interact(self, kernel: Kernel | StructuredKernel, x: Tensor) -> Tensor:
+        if not isinstance(kernel, RandomBatch):
+            return super().interact(kernel, x)
+        self.log.batches, results = True, []
+        for shift in self._shuffles:
+            self._shuffle = functools.partial(self._order, shift)
+            # The probe's few particles would make a single batch of a larger size.
+            results.append(super().interact(replace(kernel, size=2), x))
+        return torch.stack(results).mean(0)
+
+    def _order(self, shift: int) -> Tensor:
+        order = torch.arange(self.size, device=self._atoms.device).roll(shift)
+        return order.expand(self._atoms.shape[:-1])
+
+
+def _log_of(f: Evaluation, t: Tensor, x: Tensor, atoms: Tensor) -> _Log | None:
+    """The log of an evaluation, or None if ``f`` does not take these particles."""
+    mu = _LoggingMeasure(atoms)
+    try:
+        with np.errstate(all="ignore"):
+            f(t, x, mu)
+    except Exception:
+        return None
+    return mu.log
+
+
+def _check_averages(name: str, f: Evaluation, probe: Probe) -> Generator[str, None, _Log | None]:
+    """Yield a message if ``f`` pairs x with the atoms row by row in an average. Return its log."""
+    log_at = functools.partial(_log_of, f, probe.times[-1])
+    with Iterate(probe.x) as followed:
+        log = log_at(followed.y, probe.x)
+    if log is None or not any(followed.reaches(values) for values, _ in log.averaged):
+        return log
+    if any(_pairs_rows(log_at, _spread(probe.x, spread)) for spread in _SPREADS):
+        yield (
+            f"In {name}, a function of the atoms (in mu.expect, weighted_expect, "
+            "conditional_expect or the right side of a Separable) uses x, or a value computed from "
+            "it. That pairs each atom with its own row of x alone, and gives one result for all "
+            "particles. For an average over all pairs, write mu.interact(lambda x, y: ..., x). For "
+            "a value of each atom, compute it from the function's argument or from mu.atoms."
+        )
+    return log
+
+
+def _pairs_rows(log_at: Callable[[Tensor, Tensor], _Log | None], x: Tensor) -> bool:
+    """Whether averaged values change with the order of x, while the atoms keep theirs."""
+    other = x.roll(1, -2)
+    logs = [log_at(*at) for at in ((x, x), (x, x), (other, x), (other, other))]
+    averaged = [log.averaged for log in logs if log is not None]
+    if len(averaged) < len(logs) or len(set(map(len, averaged))) > 1:
+        return False
+    return any(
+        _identical(first, again)  # A random function changes anyway.
+        and _differs(first, rolled)
+        # The mean of values from x alone is right, since there is no atom to pair them with.
+        and (not plain or _differs(rolled, both))
+        for (first, plain), (again, _), (rolled, _), (both, _) in zip(*averaged, strict=True)
+    )
+
+
+def _is_nonlinear_in_batches(probe: Probe) -> bool:
+    """Whether the drift at the mean of two shuffles' results differs from its mean at them.
+
+    Real batches are compared, so a function that is affine on all that they can give is no slip.
+    """
+    t = probe.times[-1]
+
+    def drift(x: Tensor, *shuffles: int) -> Tensor:
+        (value,) = probe.drift(t, x, _LoggingMeasure(x, shuffles))
+        assert value is not None
+        return value
+
+    for x in (_spread(probe.x, spread) for spread in _SPREADS):
+        # The particles may be outside the model's domain.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            first, second, both = drift(x, 0), drift(x, 1), drift(x, 0, 1)
+            # Rounding is relative to the terms that cancel in the mean, and to the particles.
+            size = torch.maximum(first.abs() + second.abs(), x.abs()).nan_to_num(0, 0).max()
+            rounding = 100 * torch.finfo(x.dtype).eps * size
+            slack = rounding + 1e-3 * (first - second).abs().nan_to_num(0, 0).max()
+            bent = _torch.any_set((both - (first + second) / 2).abs() > slack)
+            if bent and _identical(first, drift(x, 0)):
+                return True
+    return False
+
+
+def _spread(x: Tensor, spread: float) -> Tensor:
+    return x + spread * (x.abs() + 1) * (scatter(x) - 0.5)
+
+
+def _identical(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and not _torch.any_set((a != b) & (a == a))
+
+
+def _differs(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors differ by more than sums in another order would."""
+    if a.shape != b.shape or not (a.is_floating_point() or a.is_complex()):
+        return not _identical(a, b)
+    slack = torch.finfo(a.dtype).eps ** 0.25 * a.abs().nan_to_num(0, 0).max()
+    return _torch.any_set((a - b).abs() > slack)

@@ -1,0 +1,68 @@
+"""Checks of the particles themselves."""
+
+import itertools
+
+import torch
+from torch import Tensor, nn
+
+from torchmv import _torch, memory
+
+# An eager Milstein step, with its noise, holds at least this many copies of the state at once.
+_WORKING_COPIES = 12
+
+
+def check_particles(stepper: nn.Module, x0: Tensor) -> None:
+    """Refuse particles that are malformed, or that do not go with the stepper."""
+    if not isinstance(x0, Tensor):
+        raise TypeError(
+            f"x0 must be a tensor of shape (..., N, d), got {type(x0).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if x0.is_complex():
+        raise TypeError(
+            f"x0 has the complex dtype {x0.dtype}, but particles are real. Pass the real and the "
+            "imaginary parts as coordinates, torch.view_as_real(x0).flatten(-2), and join them in "
+            "the coefficients with torch.view_as_complex(x.unflatten(-1, (-1, 2)))."
+        )
+    if x0.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"x0 must have the floating dtype float32 or float64, got {x0.dtype}. Use x0.double()."
+        )
+    if x0.ndim < 2:
+        raise ValueError(
+            f"x0 must have shape (..., N, d), got {tuple(x0.shape)}. For N particles in one "
+            "dimension, pass x0.reshape(-1, 1)."
+        )
+    if x0.numel() == 0:
+        raise ValueError(f"x0 is empty: its shape (..., N, d) is {tuple(x0.shape)}.")
+    memory.require(
+        _WORKING_COPIES * x0.numel() * x0.element_size(),
+        f"a step of {x0.shape[:-1].numel():,} particles",
+        "Use fewer particles or replicas, float32, or several machines.",
+        x0.device,
+    )
+    if bad := non_finite(x0):
+        raise ValueError(f"x0 must be finite, but {bad} of its particles hold NaN or infinity.")
+    for name, value in itertools.chain(stepper.named_parameters(), stepper.named_buffers()):
+        if value.device != x0.device:
+            raise ValueError(
+                f"{name} is on device {value.device}, but x0 is on {x0.device}. "
+                "Move the stepper with stepper.to(x0)."
+            )
+        exact_scalar = value.ndim == 0 and value.dtype == torch.float64
+        if value.is_floating_point() and value.dtype != x0.dtype and not exact_scalar:
+            raise TypeError(
+                f"{name} has dtype {value.dtype}, but x0 has {x0.dtype}. "
+                "Convert the stepper with stepper.to(x0)."
+            )
+
+
+def non_finite(x: Tensor) -> int:
+    """How many particles hold NaN or infinity."""
+    if not _torch.has_values(x):
+        return 0
+    if not _torch.is_transformed(x) and x.detach().sum().isfinite():
+        return 0
+    flags = _torch.unwrapped((~x.isfinite()).any(-1))  # Under `vmap`, all its systems count.
+    with _torch.plain_tensors():
+        return int(flags.sum())

@@ -1,0 +1,275 @@
+"""A few particles on which a model is tried before a run, to catch mistakes that stay silent."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.coefficients.values import Diffusion, as_time, diffusion_at, drift_at
+from torchmv.derivatives.roots import values_only
+from torchmv.errors import ShapeError
+from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import McKeanVlasovSDE
+from torchmv.snapshot import Snapshot, leaving_no_trace
+
+Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
+
+# A probe takes one of these numbers of particles, from the first rows.
+SAMPLE_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
+
+
+@contextlib.contextmanager
+def trial(model: object, stepper: object = None) -> Iterator[Snapshot]:
+    """The setting in which a model is tried. Only its ``stepper`` may remember anything."""
+    with leaving_no_trace(model, besides=stepper) as state, values_only():
+        _torch.note_scripts(state.scripts)
+        yield state
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Distinct particles ``x`` near the initial ones, and some ``times`` of the run.
+
+    Attributes:
+        sizes: the model's (m, m0).
+        pairs: the kernel evaluations that the coefficients take for each pair of particles.
+        couples: whether the diffusion reads the measure.
+    """
+
+    model: McKeanVlasovSDE
+    times: tuple[Tensor, ...]
+    x: Tensor
+    sizes: tuple[int, int]
+    pairs: float
+    couples: bool = False
+
+    @classmethod
+    def of(cls, model: McKeanVlasovSDE, x0: Tensor, times: Sequence[float | Tensor]) -> Probe:
+        """Check the shapes of the coefficients, on a number of particles that is no other size."""
+        moments = tuple(as_time(t, x0) for t in times)
+        x0, particles = x0.detach(), x0.shape[-2]
+        few, more, *_ = (n for n in SAMPLE_SIZES if n not in x0.shape)
+
+        def sample(count: int) -> Probe:
+            rows = torch.arange(count, device=x0.device) % particles
+            return cls._near(model, moments, x0.index_select(-2, rows))
+
+        try:
+            probe = sample(few)
+            has_matrix = model.noise == "general" or probe.sizes[1] > 0
+            if not has_matrix or sample(more).sizes == probe.sizes:
+                return probe
+        except Exception as error:  # a model with parameters for each particle needs them all
+            failure = error
+        else:  # The number of Brownian motions depends on the number of particles.
+            return cls._near(model, moments, x0)
+        probe = cls._near(model, moments, x0)
+        if particles > 1 and x0.shape.count(particles) > 1:
+            coefficients = probe.drift, probe.diffusion
+            if isinstance(failure, ShapeError) or any(map(probe._mixes_rows, coefficients)):
+                raise ShapeError(
+                    f"A shape is ambiguous: it fits particles {tuple(x0.shape)} only because N "
+                    f"equals another size. With N = {few}: {str(failure).rstrip('.')}. Use "
+                    "keepdim=True in sums; return a value for each particle as value.expand_as(x)."
+                )
+        return probe
+
+    @classmethod
+    def _near(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
+        """The probe just above ``x`` or, if the model refuses that, just below or at ``x``."""
+        offset = (x.abs() + 1) * 1e-3 * scatter(x)
+        for points in (x + offset, x - offset):
+            try:
+                return cls._at(model, times, points)
+            except (ShapeError, TypeError):
+                raise
+            except Exception:
+                continue
+        return cls._at(model, times, x)
+
+    @classmethod
+    def _at(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
+        given = x.clone()
+        mu = probe_measure(given)
+        drift_at(model, times[0], given, mu)
+        unread = mu._moved(given)
+        sizes = diffusion_at(model, times[0], given, unread).sizes(x)
+        if _torch.has_values(x) and _torch.any_set((given != x) & (x == x)):
+            raise ValueError(
+                "A coefficient changes the particles in place. Write x = x + 1 rather than x += 1, "
+                "and x.clamp(...) rather than x.clamp_(...)."
+            )
+        pairs = mu._interactions.pairs / (x.shape[:-1].numel() * x.shape[-2])
+        return cls(model, times, x, sizes, pairs, unread._read)
+
+    @property
+    def has_values(self) -> bool:
+        return _torch.has_values(self.x)
+
+    def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
+        return [drift_at(self.model, t, x, mu)]
+
+    def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
+        value: Diffusion = diffusion_at(self.model, t, x, mu._moved(mu._atoms))
+        return [value.own, value.common]
+
+    def require_independent_replicas(self) -> None:
+        """Refuse coefficients through which one replica reaches another."""
+        if self.x.shape[:-2].numel() < 2 or not self.has_values:
+            return
+        index = torch.arange(self.x.shape[:-2].numel(), device=self.x.device)
+        moved = (index == 0).view(self.x.shape[:-2])
+        x = torch.where(moved[..., None, None], self._shifted(1), self.x)
+        for name, f in (("drift", self.drift), ("diffusion", self.diffusion)):
+            if self._changes(f, self.times[len(self.times) // 2], x, x, ~moved):
+                raise ValueError(
+                    f"The {name} mixes replicas: the leading dimensions of x are independent "
+                    "systems. Use mu.mean() rather than x.mean(), index from the end "
+                    "(x[..., :1]), and inside a kernel use mu.mean().unsqueeze(-2)."
+                )
+
+    def require_rowwise(self, name: str, f: Coefficient) -> None:
+        """Refuse an ``f`` that is random, or that sees other particles through x."""
+        if self.has_values and self._differs(f, self.times[0], self.x, self.x):
+            raise ValueError(
+                f"The {name} gives different values for the same input, but this run evaluates it "
+                "more than once. Randomness belongs in the noise; for dropout, call model.eval()."
+            )
+        if self._mixes_rows(f):
+            raise ValueError(
+                f"The {name} mixes particles through x, which would corrupt its derivative. Reach "
+                "other particles only through mu: mu.mean() rather than x.mean(-2), and "
+                "mu.interact(kernel, x) for pairs."
+            )
+
+    def require_stateless_diffusion(self) -> None:
+        """Refuse a diffusion that takes a value left by the drift: it would have no derivative."""
+        if not self.has_values:
+            return
+        t = self.times[len(self.times) // 2]
+
+        def after_drift(_: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
+            self.drift(t, x, mu)
+            return self.diffusion(t, self.x, probe_measure(self.x))
+
+        if self._changes(after_drift, t, self._shifted(1), self._shifted(1)):
+            raise ValueError(
+                "The diffusion uses a value that the drift has stored, so autograd misses its "
+                "derivative. Compute it in both: the same mu.interact call is evaluated only once."
+            )
+
+    def require_unordered_atoms(self, name: str, f: Coefficient) -> None:
+        """Refuse an ``f`` that tells atoms apart by their row, as no function of a measure does."""
+        if not self.has_values:
+            return
+        t, x = self.times[len(self.times) // 2], self._shifted(1)
+        mu = probe_measure(x)
+        try:
+            plain = f(t, x, mu)
+            if not mu.handed_out:  # sums through mu may well have a weight for each atom
+                return
+            rolled = f(t, x, probe_measure(x.roll(1, -2)))
+        except Exception:  # outside the model's domain
+            return
+        # Sums in another order differ by rounding, which is large beside a sum that cancels.
+        eps = torch.finfo(x.dtype).eps
+        for a, b in zip(plain, rolled, strict=True):
+            if a is None or b is None or not differs(a, b, eps**-0.6):
+                continue
+            # With a Brownian motion for each atom, the columns move and the covariance stays.
+            if a.ndim > x.ndim and a.shape[-1] >= x.shape[-2]:
+                a, b = a @ a.mT, b @ b.mT
+            gap = (a - b).abs().nan_to_num().max()
+            if differs(a, b, eps**-0.6) and _torch.any_set(gap > 100 * eps * x.abs().max()):
+                raise ValueError(
+                    f"The {name} depends on the order of mu.atoms, which would corrupt its "
+                    "derivative. Take a particle's own state from x, and sums over the atoms from "
+                    "mu.expect or mu.interact."
+                )
+
+    def _mixes_rows(self, f: Coefficient) -> bool:
+        if not self.has_values or self.x.shape[-2] < 2:
+            return False
+        odd = torch.arange(self.x.shape[-2], device=self.x.device) % 2 == 1
+        odd = odd.expand(self.x.shape[:-1])
+        for moved, sign in ((odd, 1), (~odd, -1)):
+            x = torch.where(moved.unsqueeze(-1), self._shifted(sign), self.x)
+            if any(self._changes(f, t, x, self.x, ~moved) for t in self.times):
+                return True
+        return False
+
+    def _shifted(self, sign: int) -> Tensor:
+        return self.x + sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * scatter(self.x))
+
+    def _changes(
+        self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
+    ) -> bool:
+        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, with equal draws."""
+
+        def repeatable(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Sequence[Tensor | None]:
+            with leaving_no_trace(self.model):
+                return f(t, x, mu)
+
+        return (
+            self._differs(f, t, x, atoms, where)
+            and self._differs(repeatable, t, x, atoms, where)
+            and not self._differs(repeatable, t, self.x, self.x, where)
+        )
+
+    def _differs(
+        self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
+    ) -> bool:
+        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, in the rows ``where``."""
+        before = f(t, self.x, probe_measure(self.x))
+        try:
+            after = f(t, x, probe_measure(atoms))
+        except Exception:  # outside the model's domain
+            return False
+        for old, new in zip(before, after, strict=True):
+            if old is not None and new is not None:
+                shape, rows = (
+                    (*x.shape[:-1], *old.shape[x.ndim - 1 :]),
+                    ... if where is None else where,
+                )
+                if differs(old.expand(shape)[rows], new.expand(shape)[rows], 100):
+                    return True
+        return False
+
+
+def scatter(x: Tensor) -> Tensor:
+    """Distinct numbers in (0, 1) in the shape of ``x``, without any random generator."""
+    index = torch.arange(1, x.numel() + 1, dtype=torch.float64, device=x.device)
+    return (index * 0.6180339887498949 % 1).view(x.shape).to(x.dtype)
+
+
+def differs(a: Tensor, b: Tensor, roundings: float) -> bool:
+    """Whether finite entries differ by more than so many roundings of the largest."""
+    known = a.isfinite() & b.isfinite()
+    a, b = a.where(known, 0), b.where(known, 0)
+    scale = torch.maximum(a.abs(), b.abs()).max()
+    return _torch.any_set((a - b).abs().max() > roundings * torch.finfo(a.dtype).eps * scale)
+
+
+class _ProbeMeasure(EmpiricalMeasure):
+    """Notes in ``handed_out``, which its moved copies share, when the atoms themselves are read."""
+
+    def __init__(self, atoms: Tensor) -> None:
+        super().__init__(atoms)
+        self.handed_out: list[bool] = []
+
+    @property
+    def atoms(self) -> Tensor:
+        self.handed_out.append(True)
+        return super().atoms
+
+
+def probe_measure(atoms: Tensor) -> _ProbeMeasure:
+    """The measure of ``atoms``, with random batches in a fixed order."""
+    mu = _ProbeMeasure(atoms)
+    mu._shuffle = lambda: torch.arange(mu.size, device=atoms.device).expand(atoms.shape[:-1])
+    return mu

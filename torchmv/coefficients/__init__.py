@@ -1,0 +1,1 @@
+"""A model's coefficients at (t, x, μ), and their derivatives."""

@@ -1,0 +1,52 @@
+"""The Lions derivative itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmv import memory
+from torchmv.checks.probe import trial
+from torchmv.derivatives.directional import products
+from torchmv.errors import ShapeError
+from torchmv.measure.empirical import EmpiricalMeasure
+
+_DIRECTIONS_AT_ONCE = 128
+
+
+def lions_derivative(
+    f: Callable[[Tensor, EmpiricalMeasure], Tensor],
+    x: Tensor,
+    mu: EmpiricalMeasure | Tensor | None = None,
+) -> Tensor:
+    """Dᴸf(xᵢ, μ)(yⱼ) at every point xᵢ and every atom yⱼ. It costs N·d evaluations of ``f``.
+
+    Args:
+        f: ``f(x, mu)``, of shape ``(..., n or 1, k)``; ``k`` may be several dimensions.
+        x: the points, ``(..., n, d)``.
+        mu: the measure or its atoms ``(..., N, d)``. By default, the measure of ``x``.
+
+    Returns:
+        ``(..., n, N, k, d)``: entry [i, j, k, l] is the derivative of fₖ(xᵢ, μ) in coordinate l of
+        atom j, times N.
+    """
+    atoms = x if mu is None else mu.atoms if isinstance(mu, EmpiricalMeasure) else mu
+    with trial(f):
+        value, axis = f(x, EmpiricalMeasure(atoms)), atoms.ndim - 2
+    *replicas, size, d = atoms.shape
+    if value.ndim < atoms.ndim or value.shape[axis] not in (1, x.shape[-2]):
+        raise ShapeError(
+            f"f must map points {tuple(x.shape)} to (..., n, k), got {tuple(value.shape)}."
+        )
+    shape = (*replicas, x.shape[-2], *value.shape[axis + 1 :])
+    nbytes = 3 * torch.Size(shape).numel() * size * d * atoms.element_size()
+    memory.require(nbytes, "this Lions derivative", "Pass fewer points x.", atoms.device)
+    index, parts = torch.arange(size * d, device=atoms.device), []
+    for some in index.split(_DIRECTIONS_AT_ONCE):
+        units = (some.unsqueeze(-1) == index).to(atoms.dtype).view(-1, *[1] * axis, size, d)
+        directions = units.expand(-1, *atoms.shape)
+        (part,) = products(lambda y: [f(x, EmpiricalMeasure(y))], [atoms], [directions])
+        parts.append((value.new_zeros(()) if part is None else part).expand(len(some), *shape))
+    return size * torch.cat(parts).unflatten(0, (size, d)).movedim((0, 1), (axis + 1, -1))

@@ -1,0 +1,225 @@
+"""Taking steps with compiled programs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchmv import _torch
+from torchmv.checks.particles import non_finite
+from torchmv.compiler import program
+from torchmv.compiler.blocks import BlockLoop, Stepwise
+from torchmv.compiler.fused import FusedLoop
+from torchmv.compiler.gradient import Derivative, Pullback
+from torchmv.compiler.graph import StepGraph, single_program
+from torchmv.compiler.reuse import reused
+from torchmv.compiler.trace import SharingIncrement, TracedStep, take_step, trace_step
+from torchmv.compiler.verification import verify
+from torchmv.derivatives.roots import values_only
+from torchmv.errors import CompileError
+from torchmv.measure.pairwise import Interactions
+from torchmv.noise.driver import Driver
+from torchmv.parallel import collectives
+from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import Snapshot, leaving_no_trace
+from torchmv.solver.engine import EagerEngine, warn_of_eager_run
+
+
+class _ChangesItself(CompileError):
+    """The step changes the model or a random generator."""
+
+
+class CompiledEngine:
+    """Traces the stepper, and runs it with the fastest kind of program that suits the step.
+
+    Attributes:
+        required: whether a step that stops compiling in mid-run raises `CompileError`. If not, the
+            engine warns, sets ``compiled`` to False and goes on eagerly.
+    """
+
+    def __init__(
+        self, stepper: Stepper, driver: Driver, x0: Tensor, pairs: float, required: bool
+    ) -> None:
+        if not stepper.traceable:
+            raise CompileError(
+                f"{type(stepper).__name__} cannot be compiled, because its control flow depends on "
+                'the particles. Use compile=False or "auto".'
+            )
+        self.stepper, self.driver, self._pairs = stepper, driver, pairs
+        self.eager = EagerEngine(stepper, driver)
+        self.compiled, self.required = True, required
+        self._state: Snapshot | None = None
+        self._has_stepped = False
+        try:
+            self._get_ready(program.dense(x0), 0)
+        except BaseException:
+            driver.use()
+            raise
+
+    def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
+        while self.compiled and start < stop:
+            x = program.dense(x)
+            try:
+                if not self._is_stale(x) or self._get_ready(x, start):
+                    self._has_stepped, result = True, self._advance(x, start, stop)
+                    if not (self._has_checks and non_finite(result)):
+                        return result
+                    break  # An eager step raises an error there, which the model may catch.
+            except CompileError as error:
+                if self.required:
+                    raise
+                warn_of_eager_run(error)
+                self.compiled = False
+            x, start = self.eager(x, start, start + 1), start + 1
+        return self.eager(x, start, stop)
+
+    def _get_ready(self, x: Tensor, start: int) -> bool:
+        """False if step ``start`` fills a cache in the model, and only later steps compile."""
+        try:
+            self._prepare(x, start)
+        except _ChangesItself:
+            with leaving_no_trace(self.stepper):
+                self.eager(x, start, start + 1)
+                self._prepare(x, start)
+            self._state = None
+        return self._state is not None
+
+    def _is_stale(self, x: Tensor) -> bool:
+        """Whether code that ran between the steps, such as a callback, has changed the step."""
+        if self._state is None or self._state.changed():
+            return True
+        if self._state.opaque and self._has_stepped:  # Only a new trace can tell.
+            return True
+        return self._sources is None and x.requires_grad and torch.is_grad_enabled()
+
+    def _prepare(self, x: Tensor, start: int) -> None:
+        """Trace the step, find or compile its programs, and check them."""
+        self._state = None
+        _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
+        tracking = torch.is_grad_enabled()
+        with leaving_no_trace(self.stepper, most=None) as before:
+            if before.unreadable:
+                raise CompileError(
+                    f"The model takes values from {before.unreadable}, which a compiled run would "
+                    "read only once. Use compile=False."
+                )
+            with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+                step, kernel = self._trace(x, before)
+                _require_plain(step.constants)
+                self._tiled = "tile" in step.fields
+                self._has_checks = step.has_checks and self.driver.system.total is None
+                state = before.with_tensors(step.constants)
+                with program.failing_as("The step cannot be compiled"):
+                    self._advance = self._choose(step, kernel, x, state)
+                    if fresh := (self._advance.program, x.shape) not in self._verified():
+                        # Shards may compile other programs, or fail to, so none waits for another.
+                        collectives.with_transport(collectives.blank, self._advance.compile, x)
+            if fresh and self.driver.system.total is None:
+                self.verify(x, start)
+        self._state = state
+
+    def _trace(self, x: Tensor, before: Snapshot) -> tuple[TracedStep, StepGraph]:
+        """One trace stands for all steps if it leaves all that the stepper can reach as it was."""
+        stepper, driver = self.stepper, self.driver
+
+        def traced() -> tuple[TracedStep, StepGraph]:
+            step = trace_step(stepper, driver, x)
+            fixed = {x.shape[-1], driver.system.shape[-1], driver.system.common} - {0}
+            fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
+            return step, step.kernel(step.graph, fixed)
+
+        def rehearse(x: Tensor) -> None:
+            with values_only():
+                take_step(stepper, driver, x, {})
+
+        what = "The step cannot be traced, perhaps as it branches on a tensor or leaves PyTorch"
+        try:
+            with program.failing_as(what):
+                found = reused(
+                    stepper, driver, rehearse, [(x.shape, x.detach())], self._pairs, traced
+                )
+        except CompileError as error:
+            if before.changed():
+                raise _ChangesItself(*error.args) from error.__cause__
+            raise
+        if changed := before.changed():
+            raise _ChangesItself(
+                f"A step changes {changed}, and a compiled run would do so only once. Move that "
+                "change to a callback, or use compile=False."
+            )
+        return found
+
+    def _choose(
+        self, step: TracedStep, kernel: StepGraph, x: Tensor, state: Snapshot
+    ) -> FusedLoop | Stepwise:
+        driver = self.driver
+        for name in set(step.fields) - {"t", "tile"}:
+            driver.require(name)
+        parts = driver, kernel, step.fields, _unaliased(step.constants, x)
+        noise = [
+            driver.tracks_gradients and name not in ("t", "tile", "shuffle") for name in step.fields
+        ]
+        sources = tuple(value for value in step.constants if value.requires_grad)
+        self._sources = None
+        if torch.is_grad_enabled() and (x.requires_grad or sources or any(noise)):
+            self._sources = sources
+            derivative = Derivative(self.stepper, driver, step, (True, *noise), sources)
+            return Stepwise(*parts, self._pullback(derivative, kernel.fixed, x, state))
+        if x.device.type != "cpu" or "tile" in step.fields:
+            return Stepwise(*parts)
+        return (FusedLoop if FusedLoop.suits(driver, kernel, step.fields) else BlockLoop)(*parts)
+
+    def _pullback(
+        self, derivative: Derivative, fixed: set[int], x: Tensor, state: Snapshot
+    ) -> Pullback:
+        traced = functools.partial(derivative.traced, x, fixed)
+        kernel, constants, given = reused(
+            self.stepper, self.driver, derivative, derivative.examples(x), self._pairs, traced
+        )
+        copies = [program.dense(value.detach().clone()) for value in constants]
+        return Pullback(derivative, single_program(kernel), kernel.varying, copies, given, state)
+
+    def _verified(self) -> set[Hashable]:
+        """The forward programs and the shapes that have agreed with the stepper."""
+        return (getattr(self._advance, "pullback", None) or self._advance).program.verified
+
+    def verify(self, x: Tensor, start: int = 0) -> None:
+        """Compare step ``start`` with the stepper's own. All shards must do so together."""
+        driver, interactions = self.driver, Interactions()
+
+        def eager(x: Tensor) -> Tensor:
+            noise = driver.span(start * driver.ratio, driver.ratio)
+            noise = SharingIncrement(**vars(noise), interactions=interactions)
+            return self.stepper(driver.grid.time(start), x, noise)
+
+        with leaving_no_trace(self.stepper), program.failing_as("The step cannot be verified"):
+            verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
+        if self._tiled and interactions.untileable:
+            raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")
+        self._verified().add((self._advance.program, x.shape))
+
+
+def _require_plain(tensors: Sequence[Tensor]) -> None:
+    for value in tensors:
+        if value.layout is not torch.strided:
+            raise CompileError("The model uses a sparse tensor, which cannot be compiled.")
+        if _torch.is_transformed(value) or forward_ad.unpack_dual(value).tangent is not None:
+            raise CompileError(
+                "A compiled run cannot be inside a torch.func transform or forward-mode "
+                "differentiation. Use compile=False."
+            )
+
+
+def _unaliased(tensors: list[Tensor], x: Tensor) -> list[Tensor]:
+    """Contiguous tensors with memory of their own, as a compiled loop demands of its inputs."""
+    taken, result = {x.untyped_storage().data_ptr()}, []
+    for value in map(Tensor.detach, tensors):
+        address = value.untyped_storage().data_ptr()
+        shared = address in taken or not value.is_contiguous()
+        result.append(value.clone(memory_format=torch.contiguous_format) if shared else value)
+        taken.add(address)
+    return result

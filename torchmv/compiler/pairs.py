@@ -1,0 +1,161 @@
+"""Pairwise interactions in a compiled step, tile by tile.
+
+The compiler cannot be relied on to keep an N × N array out of memory, and a traced loop over tiles
+would be unrolled. So one tile is traced, with its number as an input of the graph: its rows are
+gathered, and its means are scattered into zeros. Wherever a value then loses the tile's dimension,
+the true value is the sum over all tiles. That also holds for both modes of differentiation, since
+they are linear. `loop_over_tiles` builds these sums.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, GraphModule, Node
+
+from torchmv.compiler.rewrites import aten, code, value
+from torchmv.errors import CompileError
+from torchmv.measure.kernels import Kernel
+from torchmv.measure.pairwise import Interactions
+
+# So many pairs may be stored.
+_UNTILED_PAIRS = 2**20
+_PRIMES = (61, 59, 67, 71, 73, 79, 83, 89, 97, 101, 103, 107, 109, 113, 127)
+_MOST_KNOWN = 32
+_known_sizes: dict[tuple[str, frozenset[int]], set[int]] = {}
+
+
+def tile_height(sizes: Iterable[int]) -> int:
+    """The rows in a tile: a prime that divides none of ``sizes``, and so marks its dimension."""
+    others = [size for size in sizes if size]
+    return next(n for n in _PRIMES if all(size % n for size in others))
+
+
+def sizes_besides_tiles(graph: Graph, other: Callable[[], Graph]) -> set[int]:
+    """The sizes in ``graph`` that stay in the ``other`` trace, whose tiles have another height."""
+    key = code(graph), frozenset(_sizes(graph))
+    if key not in _known_sizes:
+        if len(_known_sizes) == _MOST_KNOWN:
+            _known_sizes.clear()
+        _known_sizes[key] = _sizes(graph) & _sizes(other())
+    return _known_sizes[key]
+
+
+def _sizes(graph: Graph) -> set[int]:
+    examples = map(value, graph.nodes)
+    return {size for example in examples if example is not None for size in example.shape}
+
+
+class TracedInteractions(Interactions):
+    """Evaluates a kernel on tile number ``tile`` alone, for a system of ``particles`` rows."""
+
+    def __init__(self, tile: Tensor, height: int, particles: int) -> None:
+        super().__init__()
+        self.tiled = False
+        self._tile, self._height, self._particles = tile, height, particles
+
+    def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
+        count, height = x.shape[-2], self._height
+        if not 2 * height < count <= self._particles or count * y.numel() <= _UNTILED_PAIRS:
+            return super()._evaluate(kernel, x, y)
+        rows = self._tile * height + torch.arange(height, device=x.device)
+        exists = rows.double() < count  # as a float, so that the count becomes an input
+        rows = rows * exists
+        means = super()._evaluate(kernel, x.index_select(-2, rows), y)
+        axis = max(x.ndim, y.ndim) - 2
+        means = means.where(exists.view(-1, *[1] * (means.ndim - axis - 1)), 0)
+        shape = (*means.shape[:axis], count, *means.shape[axis + 1 :])
+        return torch.zeros(shape, dtype=means.dtype, device=x.device).index_add(axis, rows, means)
+
+
+def loop_over_tiles(graph: Graph, tile: Node, height: int) -> GraphModule:
+    """``graph`` as a module in which loops set the input ``tile``, whose given value is ignored."""
+    inside, sums, stages = _classify(graph, tile, height)
+    root, result = torch.nn.Module(), Graph()
+    copies: dict[Node, Node] = {}
+    outside = [node for node in graph.nodes if node not in inside and node not in sums]
+    for node in graph.nodes:
+        if node.op == "placeholder":
+            copies[node] = result.node_copy(node)
+    x = next(iter(copies.values()))
+    for stage in range(max(stages.values()) + 1):
+        for node in outside:
+            if stages[node] == stage and node.op not in ("placeholder", "output"):
+                copies[node] = result.node_copy(node, copies.__getitem__)
+        if wanted := [node for node in sums if stages[node] == stage]:
+            body, inputs = _body(graph, tile, wanted, inside)
+            root.add_module(f"tile{stage}", body)
+            arguments = [copies[node] for node in inputs]
+            totals = result.call_function(
+                _sum_tiles, (result.get_attr(f"tile{stage}"), height, x, *arguments)
+            )
+            for index, node in enumerate(wanted):
+                copies[node] = result.call_function(operator.getitem, (totals, index))
+    result.node_copy(outside[-1], copies.__getitem__)
+    return GraphModule(root, result)
+
+
+def _classify(
+    graph: Graph, tile: Node, height: int
+) -> tuple[set[Node], list[Node], dict[Node, int]]:
+    """The nodes within a tile, those to sum over tiles, and how many loops precede each node."""
+    varying, inside = {tile}, {tile}
+    sums: list[Node] = []
+    stages: dict[Node, int] = {}
+    for node in graph.nodes:
+        example, sources = value(node), node.all_input_nodes
+        stages[node] = max((stages[source] + (source in sums) for source in sources), default=0)
+        has_rows = example is not None and any(n and n % height == 0 for n in example.shape)
+        if varying.intersection(sources):
+            if example is not None and example.is_floating_point() and not has_rows:
+                sums.append(node)
+            else:
+                varying.add(node)
+                inside.add(node)
+        elif has_rows and node.op == "call_function":
+            inside.add(node)
+        if node not in inside and node not in sums and inside.intersection(sources):
+            raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")
+    if any(node.op == "output" for node in inside):
+        raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")
+    return inside, sums, stages
+
+
+def _body(
+    graph: Graph, tile: Node, wanted: list[Node], inside: set[Node]
+) -> tuple[GraphModule, list[Node]]:
+    """One tile's share of ``wanted``, as a module of its number and of the nodes returned."""
+    needed = set(wanted)
+    for node in reversed(graph.nodes):
+        if node in needed and (node in inside or node in wanted):
+            needed.update(node.all_input_nodes)
+    ordered = [node for node in graph.nodes if node in needed and node is not tile]
+    inputs = [node for node in ordered if node not in inside and node not in wanted]
+    body = Graph()
+    copies = {node: body.placeholder(f"input{k}") for k, node in enumerate([tile, *inputs])}
+    for node in ordered:
+        if node not in copies:
+            copies[node] = body.node_copy(node, copies.__getitem__)
+    for node in body.find_nodes(op="call_function", target=aten.index_add.default):
+        # The compiler writes invalid C++ where one index both gathers and scatters.
+        with body.inserting_before(node):
+            node.update_arg(2, body.call_function(aten.abs.default, (node.args[2],)))
+    body.output(tuple(copies[node] for node in wanted))
+    return GraphModule(torch.nn.Module(), body), inputs
+
+
+def _sum_tiles(body: GraphModule, height: int, x: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    # A compiled loop demands inputs that share no memory.
+    inputs = tuple(item.clone() if isinstance(item, Tensor) else item for item in inputs)
+    first, particles = torch.zeros((), dtype=torch.long, device=x.device), x.shape[-2]
+
+    def add(tile: Tensor, *totals: Tensor) -> tuple[Tensor, ...]:
+        parts = body(tile, *inputs)
+        return tile + 1, *((a + b).contiguous() for a, b in zip(totals, parts, strict=True))
+
+    zeros = [part.new_zeros(part.shape) for part in body(first, *inputs)]  # only for the shapes
+    return torch.while_loop(lambda tile, *_: tile * height < particles, add, (first, *zeros))[1:]

@@ -1,0 +1,198 @@
+"""One step of a run as a graph whose inputs are everything that it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, GraphModule, Node
+from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+from torchmv.compiler import lookups, pairs, rewrites
+from torchmv.compiler.decompositions import DECOMPOSITIONS, aten
+from torchmv.compiler.graph import StepGraph
+from torchmv.derivatives.forward_rules import OwnTangents
+from torchmv.errors import CompileError
+from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.pairwise import Interactions
+from torchmv.noise.driver import DrawnIncrement, Driver
+from torchmv.schemes.stepper import Stepper
+
+Inputs = Sequence[tuple[Sequence[int], Tensor]]
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A graph without state. Its inputs are the traced function's, then ``constants``.
+
+    Attributes:
+        constants: the tensors that the function captured, then one tensor of its Python numbers.
+    """
+
+    graph: Graph
+    constants: list[Tensor]
+
+
+@dataclass(frozen=True)
+class TracedStep(Traced):
+    """The step ``graph(x, *fields, *constants)``. The field "t" is the time, and "tile" the
+    number of a tile of pairs.
+
+    Attributes:
+        height: the rows in a tile of pairs.
+        has_checks: whether the graph gives NaN in place of an error, as `lookups` describes.
+    """
+
+    fields: list[str]
+    height: int
+    has_checks: bool
+
+    def kernel(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
+        """``graph`` ready to compile. Its inputs are ``before`` others, then those of this step."""
+        tile = before + 1 + self.fields.index("tile") if "tile" in self.fields else None
+        return StepGraph(graph, fixed, before + 1 + len(self.fields), tile, self.height)
+
+
+def take_step(
+    stepper: Stepper, driver: Driver, x: Tensor, fields: Mapping[str, Tensor], height: int = 0
+) -> Tensor:
+    """One step on the given time and noise. A field that is left out does not affect the step.
+
+    With a ``height``, pairs are evaluated on one tile of that many rows, as `pairs` describes.
+    """
+    kinds = field_kinds(driver)
+
+    def fetch(name: str) -> Tensor:
+        shape, dtype = kinds[name]
+        return fields[name] if name in fields else torch.zeros(shape, dtype=dtype, device=x.device)
+
+    increment = driver.assemble(fetch, 0, driver.ratio)
+    if not height:
+        return stepper(fetch("t"), x, increment)
+    interactions = pairs.TracedInteractions(fetch("tile"), height, x.shape[-2])
+    increment = SharingIncrement(**vars(increment), interactions=interactions)
+    with lookups.ScalarIndices(), OwnTangents(), _Failures() as failures:
+        result = stepper(fetch("t"), x, increment).contiguous()
+    if failures.first is not None:
+        raise failures.first
+    return result
+
+
+class _Failures(TorchFunctionMode):
+    """Keeps an error that the model catches, which may arise only in a trace."""
+
+    first: Exception | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except Exception as error:
+            self.first = self.first or error
+            raise
+
+
+def trace(f: Callable[..., Any], inputs: Inputs, checks: lookups.Checks) -> Traced:
+    """Trace ``f`` on inputs as `_torch.trace` describes them."""
+    with _torch.unoptimised_scripts():
+        module = _torch.trace(f, inputs, DECOMPOSITIONS | checks.decompositions())
+    for node in module.graph.nodes:
+        if _draws(node):
+            raise CompileError(f"The model draws random numbers of its own ({node.target}).")
+        if node.target is aten.native_batch_norm.default and node.args[5] and node.args[3]:
+            raise CompileError("The model updates running statistics. Call model.eval().")
+    if any(_torch.mutates(node.target) for node in module.graph.nodes):
+        module = _without_mutation(module, inputs)
+    graph = module.graph
+    rewrites.simplify(graph)
+    captured = rewrites.lift_tensors(module)
+    return Traced(graph, [*captured, rewrites.lift_numbers(graph, inputs[0][1].device)])
+
+
+def _draws(node: Node) -> bool:
+    if node.target is aten._scaled_dot_product_flash_attention_for_cpu.default:
+        return False  # It takes no dropout.
+    return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+
+
+def _without_mutation(module: GraphModule, inputs: Inputs) -> GraphModule:
+    captured = rewrites.lift_tensors(module)
+    module.recompile()
+    functional = torch.func.functionalize(module)
+    with torch.no_grad():
+        module = _torch.trace(lambda *values: functional(*values, *captured), inputs, {})
+    if any(_torch.mutates(node.target) for node in module.graph.nodes):
+        raise CompileError("The model writes to the particles or to one of its tensors in place.")
+    return module
+
+
+def trace_step(stepper: Stepper, driver: Driver, x: Tensor) -> TracedStep:
+    """Trace the stepper, with a height of tiles that no other size in the step is a multiple of."""
+    known = [x.shape, *(shape for shape, _ in field_kinds(driver).values())]
+    sizes = {driver.system.particles, *(size for shape in known for size in shape)}
+    step = _trace_step(stepper, driver, x, pairs.tile_height(sizes))
+    if "tile" not in step.fields:
+        return step
+
+    def other_trace() -> Graph:
+        return _trace_step(stepper, driver, x, pairs.tile_height({*sizes, step.height})).graph
+
+    height = pairs.tile_height(sizes | pairs.sizes_besides_tiles(step.graph, other_trace))
+    return step if height == step.height else _trace_step(stepper, driver, x, height)
+
+
+def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> TracedStep:
+    """Trace with every field of the noise as an input, and keep those that the step reads."""
+    kinds, checks = field_kinds(driver), lookups.Checks(height)
+
+    def step(x: Tensor, *values: Tensor) -> tuple[Tensor]:
+        fields = dict(zip(kinds, values, strict=True))
+        return (checks.poison(take_step(stepper, driver, x, fields, height)),)
+
+    inputs = [(shape, x.new_empty(0, dtype=dtype)) for shape, dtype in kinds.values()]
+    traced = trace(step, [(x.shape, x.detach()), *inputs], checks)
+    fields = []
+    for name, node in zip(kinds, rewrites.inputs(traced.graph)[1:], strict=False):
+        if node.users:
+            fields.append(name)
+        else:
+            traced.graph.erase_node(node)
+    return TracedStep(traced.graph, traced.constants, fields, height, bool(checks.failures))
+
+
+def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    """The shape and the dtype of each field of a step."""
+    shape, m0 = driver.system.shape, driver.system.common
+    *replicas, particles, m = shape
+    shapes = {
+        "t": (),
+        "tile": (),
+        "dW": shape,
+        "common_dW": (*replicas, m0),
+        "own": (*shape, m),
+        "mixed": (*shape, m0),
+        "common": (*replicas, 1, m0, m0),
+        "shuffle": shape[:-1],
+    }
+    if driver.matrix_free:
+        terms = driver.legendre_terms(driver.ratio)  # type: ignore[attr-defined]
+        shapes |= {"legendre": (terms, *shape), "common_legendre": (terms, *replicas, 1, m0)}
+    else:
+        shapes["dense"] = (*replicas, particles * m + m0, particles * m + m0)
+    dtypes = {"t": torch.float64, "tile": torch.long, "shuffle": torch.long}
+    return {name: (shape, dtypes.get(name, driver.system.dtype)) for name, shape in shapes.items()}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SharingIncrement(DrawnIncrement):
+    """An increment whose measures all evaluate their kernels with the same ``interactions``."""
+
+    interactions: Interactions
+
+    def measure(self, atoms: Tensor) -> EmpiricalMeasure:
+        mu = super().measure(atoms)
+        mu._interactions = self.interactions
+        return mu

@@ -1,0 +1,82 @@
+"""Try a model on a few particles before a run, unless it has passed and not changed since."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.checks.mistakes import refuse_torchsde_methods, slips_of, warn_of
+from torchmv.checks.probe import SAMPLE_SIZES, Probe, trial
+from torchmv.noise.grid import Grid
+from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import Snapshot
+
+# Checks are remembered only if that keeps at most so many numbers of a model, and of its particles.
+_MOST_KEPT = 2**14
+
+
+@dataclass
+class _Passed:
+    """A stepper's last checks, which hold while it and their ``conditions`` stay as they are.
+
+    The stepper holds this, so the two are collected together. A copy or a pickle has None instead.
+    """
+
+    conditions: list[object]
+    probe: Probe
+    slips: list[str]
+    state: Snapshot | None = None
+
+    def holds(self, conditions: list[object] | None) -> bool:
+        return self.state is not None and self.conditions == conditions and not self.state.changed()
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        return type(None), ()
+
+
+def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
+    """Try the model on a few particles, at the first, a middle and the last step.
+
+    A loop over seeds pays for that only once.
+    """
+    times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
+    conditions, passed = _conditions(x0, times), vars(stepper).get("_passed")
+    if passed is not None and passed.holds(conditions):
+        warn_of(passed.slips)
+        return passed.probe
+    refuse_torchsde_methods(stepper.model)
+    with trial(stepper.model, stepper) as before:
+        probe = Probe.of(stepper.model, x0, times)
+        probe.require_independent_replicas()
+        stepper.check(probe)
+        slips = list(slips_of(probe))
+    warn_of(slips)
+    small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
+    if conditions is not None and small and not before.opaque and probe.x.shape != x0.shape:
+        vars(stepper)["_passed"] = passed = _Passed(conditions, probe, slips)
+        passed.state = Snapshot(stepper, generators=False)
+    return probe
+
+
+def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
+    """All that the checks depend on besides the stepper; None if that is too much to keep."""
+    if not _torch.is_ordinary(x0) or x0.device.type != "cpu":
+        return None
+    rows = x0.detach().narrow(-2, 0, min(x0.shape[-2], max(SAMPLE_SIZES)))
+    if rows.numel() > _MOST_KEPT or _torch.in_transform():
+        return None
+    modes = (
+        torch.is_grad_enabled(),
+        torch.is_inference_mode_enabled(),
+        torch.is_autocast_enabled("cpu"),
+    )
+    return [x0.shape, x0.dtype, rows.numpy().tobytes(), times, modes]
+
+
+def _is_kept(x: Tensor) -> bool:
+    """A computed tensor would keep its graph alive."""
+    return _torch.is_ordinary(x) and x.is_leaf
