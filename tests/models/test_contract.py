@@ -1,7 +1,10 @@
 """What holds for every ready-made model."""
 
+import copy
 import inspect
+import itertools
 import math
+import pickle
 
 import pytest
 import torch
@@ -11,6 +14,7 @@ import torchmv as mv
 from torchmv import models
 
 STARTS = {
+    **{getattr(models, f"Example{k}"): [0.7] for k in range(1, 6)},
     models.OrnsteinUhlenbeck: [1.0],
     models.SystemicRisk: [0.1],
     models.Kuramoto: [0.5],
@@ -22,7 +26,10 @@ STARTS = {
     models.FitzHughNagumo: [0.2, 0.5, 0.3],
     models.HodgkinHuxley: [-55.0, 0.32, 0.05, 0.6, 0.1],
 }
-pytestmark = pytest.mark.parametrize("kind", STARTS, ids=lambda kind: kind.__name__)
+pytestmark = pytest.mark.parametrize(
+    "kind", [getattr(models, name) for name in models.__all__], ids=models.__all__
+)
+FORMS = (float, torch.tensor, lambda value: nn.Parameter(torch.tensor(value)))
 
 
 def particles(kind, *shape):
@@ -34,6 +41,14 @@ def particles(kind, *shape):
 def numbers(kind):
     defaults = {name: p.default for name, p in inspect.signature(kind).parameters.items()}
     return {name: value for name, value in defaults.items() if isinstance(value, float)}
+
+
+def tensors(kind, scale=1.0, dtype=torch.float32):
+    return {name: torch.tensor(scale * value, dtype=dtype) for name, value in numbers(kind).items()}
+
+
+def final(model):
+    return mv.solve(mv.Euler(model), particles(type(model), 4), t1=0.02, steps=2).final
 
 
 def test_replicas_do_not_see_each_other(kind):
@@ -67,3 +82,62 @@ def test_bad_parameters_are_refused_by_name(kind):
             kind(**{name: math.nan})
         with pytest.raises(TypeError, match=f"^{name} must be a number"):
             kind(**{name: "1"})
+
+
+def test_tensors_follow_to_and_survive_copies(kind):
+    model = kind(**tensors(kind))
+    older = kind()  # Earlier releases pickled tensors as ordinary attributes.
+    vars(older).update(tensors(kind))
+    for each in (copy.deepcopy(model), *pickle.loads(pickle.dumps([model, older])), model):
+        each.double()
+        expected = {name: value.double() for name, value in tensors(kind).items()}
+        torch.testing.assert_close(dict(each.state_dict()), expected, rtol=0, atol=0)
+        assert all(getattr(each, name).dtype == torch.float64 for name in expected)
+
+
+def test_a_state_dict_loads_with_or_without_the_buffers(kind):
+    source = mv.Euler(kind(**tensors(kind, 0.5)))
+    for target in (mv.Euler(kind()), mv.Euler(kind(**tensors(kind)))):
+        target.load_state_dict(source.state_dict(), strict=True)
+        target.load_state_dict({}, strict=True)
+        torch.testing.assert_close(target.state_dict(), source.state_dict(), rtol=0, atol=0)
+    with pytest.raises(RuntimeError, match="Missing key"):
+        kind(**{k: nn.Parameter(v) for k, v in tensors(kind).items()}).load_state_dict({})
+
+
+def test_any_form_of_a_parameter_replaces_any_other(kind):
+    name = next(iter(numbers(kind)))
+    for first, second in itertools.product(FORMS, FORMS):
+        old, new = first(0.5), second(0.25)
+        original = kind(**{name: old})
+        model = copy.copy(original)
+        setattr(model, name, new)
+        assert getattr(model, name) is new and getattr(original, name) is old
+        assert list(model.state_dict()) == [name] * torch.is_tensor(new)
+        assert len(list(model.parameters())) == isinstance(new, nn.Parameter)
+
+
+def test_computed_tensors_pass_gradients_through_to(kind):
+    scale = torch.ones((), requires_grad=True)
+    leaves = {name: nn.Parameter(value.double()) for name, value in tensors(kind).items()}
+    final(kind(**leaves)).square().sum().backward()
+    final(
+        kind(**{k: scale * v for k, v in tensors(kind).items()}).double()
+    ).square().sum().backward()
+    torch.testing.assert_close(scale.grad, sum(v * v.grad for v in leaves.values()).float())
+
+
+def test_float32_tensors_run_with_float64_particles(kind):
+    plain = kind()
+    vars(plain).update(tensors(kind))
+    assert torch.equal(final(kind(**tensors(kind))), final(plain))
+
+
+def test_a_subclass_keeps_its_own_attributes_and_properties(kind):
+    name = next(iter(numbers(kind)))
+    model = type("Own", (kind,), {})(**{name: nn.Parameter(torch.tensor(0.5))})
+    model.table = torch.ones(2)
+    nn.utils.parametrize.register_parametrization(model, name, nn.Identity())
+    model.parametrizations[name][0].right_inverse = lambda value: value
+    setattr(model, name, torch.tensor(0.25))
+    assert getattr(model, name) == 0.25 and not list(model.buffers())

@@ -6,25 +6,28 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class Burgers(McKeanVlasovSDE):
-    """dX = F_t(X) dt + √(2ν) dW, with F_t the distribution function of X_t and ν = `viscosity`.
+class Burgers(ReadyMadeModel):
+    """dX = F_t(X) dt + √(2ν) dW for particles (..., N, 1), with ν = `viscosity`.
 
-    F solves Burgers' equation ∂_t F + F ∂_x F = ν ∂²_x F.
+    F_t is the distribution function of X_t, and solves ∂_t F + F ∂_x F = ν ∂²_x F. The drift is
+    piecewise constant, so no strong order is promised and gradients do not see the interaction.
+    Use `Euler`. A step costs O(N log N).
 
-    Schemes: Euler, which equals Milstein because the noise is additive. The drift is bounded but
-    discontinuous, outside the paper's assumptions, so no strong order is promised; and it is
-    piecewise constant, so gradients do not see the interaction. Cost O(N log N) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> run = mv.solve(mv.Euler(mv.models.Burgers()), torch.zeros(2000, 1), t1=1, steps=32)
+        >>> round(run.final.median().item(), 1)  # The front moves at speed 1/2.
+        0.5
     """
 
     dim = 1
+    _bounds = {"viscosity": (0,)}
 
     def __init__(self, viscosity: Scalar = 0.1) -> None:
-        super().__init__()
-        self.viscosity = checked("viscosity", viscosity, 0)
+        super().__init__(viscosity=viscosity)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return mu.cdf(x)

@@ -3,40 +3,40 @@
 import torch
 from torch import Tensor
 
+from torchmv.arguments import integer
 from torchmv.measure.distance import squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked, coordinates
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class CuckerSmale(McKeanVlasovSDE):
+class CuckerSmale(ReadyMadeModel):
     """dX = V dt,  dV = K E′[(V′ − V) / (1 + |X − X′|²)^β] dt + σ dW, with K = `coupling`.
 
-    The state is (X, V), each with `space_dim` coordinates. Alignment conserves the mean
-    velocity. For β = 0 the variance of each coordinate of V tends to σ² / (2K).
+    Particles (..., N, 2 · space_dim) hold X and then V. Alignment conserves the mean velocity.
+    For β = 0 the variance of each coordinate of V tends to σ² / (2K). `Euler` shows strong order
+    1 without taming. A step costs O(N²).
 
-    Schemes: the noise is additive, so Euler equals Milstein and shows strong order 1. The drift
-    grows linearly and needs no taming, but is only locally Lipschitz, which is outside the
-    paper's assumptions. Cost O(N²) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> run = mv.solve(mv.Euler(mv.models.CuckerSmale(sigma=0)), torch.eye(4), t1=4, steps=32)
+        >>> round(run.final[0, 2].item(), 2)  # The first particle has taken on the mean velocity.
+        0.25
     """
+
+    _bounds = {"beta": (0,)}
 
     def __init__(
         self, coupling: Scalar = 2.0, beta: Scalar = 0.25, sigma: Scalar = 0.1, space_dim: int = 2
     ) -> None:
-        super().__init__()
-        if not isinstance(space_dim, int) or isinstance(space_dim, bool) or space_dim < 1:
-            raise ValueError(f"space_dim must be a positive integer; got {space_dim!r}.")
-        self.coupling = checked("coupling", coupling)
-        self.beta = checked("beta", beta, 0)
-        self.sigma = checked("sigma", sigma)
-        self.space_dim = space_dim
+        super().__init__(coupling=coupling, beta=beta, sigma=sigma)
+        self.space_dim = integer("space_dim", space_dim)
 
     @property
     def dim(self) -> int:
         return 2 * self.space_dim
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        velocity = coordinates(self, x)[self.space_dim :]
+        velocity = self._coordinates(x)[self.space_dim :]
         return torch.cat([*velocity, self.coupling * mu.interact(self._alignment, x)], -1)
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.models.base import Scalar
 from torchmv.models.neuron_network import NeuronNetwork
-from torchmv.models.parameters import Scalar, checked, coordinates
 
 
 class FitzHughNagumo(NeuronNetwork):
-    """Potential V, recovery w and open synaptic fraction y. The state is (V, w, y).
+    """Neurons (..., N, 3) with potential V, recovery w and open synaptic fraction y.
 
         dV = (V − V³/3 − w + I − J (V − V_rev) E[y]) dt + σ_ext dW₁ − σ_J (V − V_rev) E[y] dW₂
         dw = c (V + a − b w) dt
@@ -17,11 +17,14 @@ class FitzHughNagumo(NeuronNetwork):
 
     Here S = T_max / (1 + e^{−λ (V − V_T)}), and χ(y) = σ_gate exp(−0.5 / (1 − (2y − 1)²)) on (0, 1)
     and 0 elsewhere. I is `current`, J `coupling`, σ_J `sigma_coupling` and λ `steepness`.
+    The cubic drift needs taming or another stable scheme. Tamed `Euler` shows strong order 1/2,
+    and tamed `Milstein` order 1. A step costs O(N).
 
-    Schemes: the cubic drift needs taming or another stable scheme. The noise is not commutative
-    and depends on the measure: tamed Euler has strong order 1/2 and Scheme 1 order 1. The
-    product V E[y] is Lipschitz only for bounded V, which is outside the paper's assumptions.
-    Cost O(N) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.zeros(1, 3)  # Here dV/dt = I, dw/dt = c a and dy/dt = a_r S.
+        >>> mv.models.FitzHughNagumo().drift(0.0, x, mv.EmpiricalMeasure(x))
+        tensor([[0.4000, 0.0560, 0.4013]])
     """
 
     dim = 3
@@ -44,18 +47,14 @@ class FitzHughNagumo(NeuronNetwork):
         steepness: Scalar = 0.2,
         v_t: Scalar = 2.0,
     ) -> None:
-        noises = sigma_ext, sigma_coupling, sigma_gate
-        super().__init__(current, coupling, *noises, v_rev, a_r, a_d, t_max, steepness, v_t)
-        self.a = checked("a", a)
-        self.b = checked("b", b)
-        self.c = checked("c", c)
+        super().__init__(locals())
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        v, w, y = coordinates(self, x)
+        v, w, y = self._coordinates(x)
         potential = v - v**3 / 3 - w + self._input(v, mu)
         recovery = self.c * (v + self.a - self.b * w)
         return torch.cat([potential, recovery, self._gate_drift(y, *self._synaptic_rates(v))], -1)
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        v, _, y = coordinates(self, x)
+        v, _, y = self._coordinates(x)
         return self._noise_matrix(x, mu, [self._gate_noise(y, *self._synaptic_rates(v))])

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.models.base import Scalar
 from torchmv.models.neuron_network import NeuronNetwork
-from torchmv.models.parameters import Scalar, checked, coordinates
 
 
 class HodgkinHuxley(NeuronNetwork):
-    """Squid-axon neurons in mV and ms, with C = 1 µF/cm². The state is (V, n, m, h, y).
+    """Squid-axon neurons (..., N, 5) with state (V, n, m, h, y), in mV and ms, with C = 1 µF/cm².
 
         dV = (I − g_K n⁴ (V − E_K) − g_Na m³ h (V − E_Na) − g_L (V − E_L) − J (V − V_rev) E[y]) dt
              + σ_ext dW₁ − σ_J (V − V_rev) E[y] dW₂
@@ -20,11 +20,15 @@ class HodgkinHuxley(NeuronNetwork):
         α_h = 0.07 e^{−(V + 65)/20}                     β_h = 1 / (1 + e^{−(V + 35)/10})
         α_y = a_r T_max / (1 + e^{−λ (V − V_T)})        β_y = a_d
 
-    χ and the names of the parameters are those of `FitzHughNagumo`.
+    χ and the names of the parameters are those of `FitzHughNagumo`. Use `Euler` (strong order 1/2)
+    or `Milstein` (order 1) with steps of at most 0.02 ms, and keep the gates in a `Box`. Do not
+    tame: it flattens a spike, whose drift is hundreds of mV/ms. A step costs O(N).
 
-    Schemes: Euler (strong order 1/2) or Milstein (order 1) with δ ≤ 0.02 ms, and the gates kept
-    in a `Box`. Do not tame: a spike's drift is hundreds of mV/ms, and taming flattens it. The
-    rates grow exponentially, outside the paper's assumptions. Cost O(N) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> model, x = mv.models.HodgkinHuxley(), torch.tensor([[-65, 0.318, 0.053, 0.596, 0]])
+        >>> round(model.drift(0.0, x, mv.EmpiricalMeasure(x))[0, 0].item())  # At rest, dV/dt = I.
+        10
     """
 
     dim = 5
@@ -50,17 +54,10 @@ class HodgkinHuxley(NeuronNetwork):
         steepness: Scalar = 0.2,
         v_t: Scalar = 2.0,
     ) -> None:
-        noises = sigma_ext, sigma_coupling, sigma_gate
-        super().__init__(current, coupling, *noises, v_rev, a_r, a_d, t_max, steepness, v_t)
-        self.g_na = checked("g_na", g_na, 0)
-        self.g_k = checked("g_k", g_k, 0)
-        self.g_leak = checked("g_leak", g_leak, 0)
-        self.e_na = checked("e_na", e_na)
-        self.e_k = checked("e_k", e_k)
-        self.e_leak = checked("e_leak", e_leak)
+        super().__init__(locals())
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        v, n, m, h, _ = coordinates(self, x)
+        v, n, m, h, _ = self._coordinates(x)
         ionic = (
             self.g_k * n.square().square() * (v - self.e_k)
             + self.g_na * m**3 * h * (v - self.e_na)
@@ -74,7 +71,7 @@ class HodgkinHuxley(NeuronNetwork):
 
     def _gates(self, x: Tensor) -> list[tuple[Tensor, Scalar, Scalar]]:
         """Return n, m, h and y, each with its opening and closing rate."""
-        v, n, m, h, y = coordinates(self, x)
+        v, n, m, h, y = self._coordinates(x)
         return [
             (n, 0.1 * _ramp((v + 55) / 10), 0.125 * (-(v + 65) / 80).exp()),
             (m, _ramp((v + 40) / 10), 4 * (-(v + 65) / 18).exp()),

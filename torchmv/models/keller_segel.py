@@ -7,32 +7,32 @@ from torch import Tensor
 
 from torchmv.measure.distance import squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked, coordinates
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class KellerSegel(McKeanVlasovSDE):
-    """dX = −(χ / 2π) E′[(X − X′) / (|X − X′|² + ε²)] dt + √2 dW, in the plane.
+class KellerSegel(ReadyMadeModel):
+    """dX = −(χ / 2π) E′[(X − X′) / (|X − X′|² + ε²)] dt + √2 dW for particles (..., N, 2).
 
-    A particle does not attract itself, also when ε = 0. For ε = 0 and until blow-up,
+    A particle does not attract itself, even when ε = 0. For ε = 0 and until blow-up,
     d/dt E|X|² = 4 − χ (N − 1) / (2π N), so the cloud collapses for χ above 8π. A positive ε
-    weakens the attraction and raises this slope.
+    weakens the attraction, and `Euler` then shows strong order 1 for steps δ ≪ ε² N / χ. For ε = 0
+    the drift is singular: use tamed `Euler` and expect no order. A step costs O(N²).
 
-    Schemes: the noise is additive, so Euler equals Milstein. With ε > 0 the drift is Lipschitz
-    with a constant of order 1 / ε², and strong order 1 shows once δ ≪ ε² N / χ. With ε = 0 it is
-    singular, outside the paper's assumptions: use tamed Euler and expect no order.
-    Cost O(N²) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0]])
+        >>> mv.models.KellerSegel(epsilon=0).drift(0.0, x, mv.EmpiricalMeasure(x)).tolist()
+        [[1.0, 0.0], [-1.0, 0.0]]
     """
 
     dim = 2
+    _bounds = {"epsilon": (0,)}
 
     def __init__(self, chi: Scalar = 4 * math.pi, epsilon: Scalar = 0.02) -> None:
-        super().__init__()
-        self.chi = checked("chi", chi)
-        self.epsilon = checked("epsilon", epsilon, 0)
+        super().__init__(chi=chi, epsilon=epsilon)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        coordinates(self, x)
+        self._coordinates(x)
         return self.chi / (2 * math.pi) * mu.interact(self._attraction, x)
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:

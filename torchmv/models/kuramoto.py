@@ -5,27 +5,28 @@ from torch import Tensor
 
 from torchmv.measure.distance import distance
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class Kuramoto(McKeanVlasovSDE):
-    """dθ = K E′[sin(θ′ − θ)] dt + √(2D) dW, with K = `coupling` and D = `diffusivity`.
+class Kuramoto(ReadyMadeModel):
+    """dθ = K E′[sin(θ′ − θ)] dt + √(2D) dW for phases (..., N, 1).
 
-    The stationary order parameter r = |E e^{iθ}| solves r = I₁(K r / D) / I₀(K r / D), and is
-    zero for K ≤ 2D. The drift is periodic, so phases need no wrapping; `Constrained` with a
-    `Circle` wraps them if wanted.
+    K is `coupling` and D `diffusivity`. The stationary order parameter r = |E e^{iθ}| solves
+    r = I₁(K r / D) / I₀(K r / D), and is zero for K ≤ 2D. The drift is periodic, so wrapping the
+    phases with a `Circle` is optional. `Euler` has strong order 1. A step costs O(N).
 
-    Schemes: all. The coefficients are Lipschitz and the noise is additive, so Euler equals
-    Milstein and has strong order 1. Cost O(N) a step, since the sine of a difference separates.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> run = mv.solve(mv.Euler(mv.models.Kuramoto()), torch.zeros(2000, 1), t1=1, steps=64)
+        >>> round(mv.models.Kuramoto.order_parameter(mv.EmpiricalMeasure(run.final)).item(), 1)
+        0.8
     """
 
     dim = 1
+    _bounds = {"diffusivity": (0,)}
 
     def __init__(self, coupling: Scalar = 4.0, diffusivity: Scalar = 1.0) -> None:
-        super().__init__()
-        self.coupling = checked("coupling", coupling)
-        self.diffusivity = checked("diffusivity", diffusivity, 0)
+        super().__init__(coupling=coupling, diffusivity=diffusivity)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.coupling * (mu.expect(torch.sin) * x.cos() - mu.expect(torch.cos) * x.sin())

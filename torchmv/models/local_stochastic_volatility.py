@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchmv.arguments import finite_or_tensor
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked, coordinates, root
+from torchmv.models.base import ReadyMadeModel, Scalar, root
 
-# Spots below this share of the mean count as equal, so that a ruined one cannot stretch the grid.
+# Spots are raised to this fraction of their mean, so that one near zero cannot stretch the grid.
 _SPOT_FLOOR = 1e-4
 
 
-class LocalStochasticVolatility(McKeanVlasovSDE):
-    """A spot S with a square-root variance V. The state is (S, V).
+class LocalStochasticVolatility(ReadyMadeModel):
+    """Particles (..., N, 2) that hold a spot S and its variance V.
 
         dS = S σ(t, S) √(V / E[V | S]) dW₁
         dV = κ (θ − V) dt + ξ √V (ρ dW₁ + √(1 − ρ²) dW₂)
@@ -22,15 +22,19 @@ class LocalStochasticVolatility(McKeanVlasovSDE):
     S has the marginal laws of the local volatility model dS = S σ(t, S) dW, whatever V does; a
     constant σ gives Black–Scholes prices. `sigma` is a number or a function of t and of the spots
     (..., N, 1). E[V | S] is `conditional_expect` in log S with this `bandwidth` and `bins`; its
-    bias falls with the bandwidth.
+    bias falls with the bandwidth. Use `Euler` and the domain `Positive`. No strong order is
+    promised. A step costs O(N + bins²), or O(N²) with `bins=None`.
 
-    Schemes: Euler, kept `Positive`. The square root and the conditional expectation are not
-    Lipschitz, outside the paper's assumptions. Milstein runs, but no strong order is promised.
-    Cost O(N + bins²) a step, or O(N²) with `bins=None`.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> model, x = mv.models.LocalStochasticVolatility(), torch.tensor([[1.0, 0.09]] * 4)
+        >>> round(model.diffusion(0.0, x, mv.EmpiricalMeasure(x))[0, 0, 0].item(), 3)  # S σ
+        0.2
     """
 
     dim = 2
     noise = "general"
+    _bounds = {"kappa": (0,), "theta": (0,), "xi": (0,), "rho": (-1, 1)}
 
     def __init__(
         self,
@@ -42,21 +46,17 @@ class LocalStochasticVolatility(McKeanVlasovSDE):
         bandwidth: Scalar | None = None,
         bins: int | None = 256,
     ) -> None:
-        super().__init__()
-        self.sigma = sigma if callable(sigma) else checked("sigma", sigma, 0)
-        self.kappa = checked("kappa", kappa, 0)
-        self.theta = checked("theta", theta, 0)
-        self.xi = checked("xi", xi, 0)
-        self.rho = checked("rho", rho, -1, 1)
-        self.bandwidth = None if bandwidth is None else checked("bandwidth", bandwidth, 0)
+        super().__init__(kappa=kappa, theta=theta, xi=xi, rho=rho)
+        self.sigma = sigma if callable(sigma) else finite_or_tensor("sigma", sigma, 0)
+        self.bandwidth = None if bandwidth is None else finite_or_tensor("bandwidth", bandwidth, 0)
         self.bins = bins
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        spot, variance = coordinates(self, x)
+        spot, variance = self._coordinates(x)
         return torch.cat([torch.zeros_like(spot), self.kappa * (self.theta - variance)], -1)
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        spot, variance = coordinates(self, x)
+        spot, variance = self._coordinates(x)
         local = self.sigma(t, spot) if callable(self.sigma) else self.sigma
         expected = self.conditional_variance(x, mu)
         # Where V vanishes for all nearby particles, it equals its conditional mean.

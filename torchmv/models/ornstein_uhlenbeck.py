@@ -4,26 +4,26 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class OrnsteinUhlenbeck(McKeanVlasovSDE):
-    """dX = (b E[X] − a X) dt + σ dW, in each coordinate.
+class OrnsteinUhlenbeck(ReadyMadeModel):
+    """dX = (b E[X] − a X) dt + σ dW, in each coordinate of particles (..., N, d).
 
     The mean is m₀ e^{(b − a) t} and the variance v₀ e^{−2at} + σ² (1 − e^{−2at}) / (2a).
+    `Euler` has strong order 1 without taming. A step costs O(N).
 
-    Schemes: all. The coefficients are Lipschitz and the noise is additive, so Euler equals
-    Milstein and has strong order 1, without taming. Cost O(N) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.Euler(mv.models.OrnsteinUhlenbeck())
+        >>> round(mv.solve(stepper, torch.ones(2000, 1), t1=1, steps=32).final.mean().item(), 1)
+        0.6
     """
 
     dim = 1
 
     def __init__(self, a: Scalar = 1.0, b: Scalar = 0.5, sigma: Scalar = 1.0) -> None:
-        super().__init__()
-        self.a = checked("a", a)
-        self.b = checked("b", b)
-        self.sigma = checked("sigma", sigma)
+        super().__init__(a=a, b=b, sigma=sigma)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.b * mu.mean() - self.a * x

@@ -4,27 +4,27 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
-from torchmv.models.parameters import Scalar, checked, coordinates
+from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class SystemicRisk(McKeanVlasovSDE):
-    """dX = a (m − X) dt + σ (ρ dW⁰ + √(1 − ρ²) dW), with m = E[X | W⁰].
+class SystemicRisk(ReadyMadeModel):
+    """dX = a (m − X) dt + σ (ρ dW⁰ + √(1 − ρ²) dW) for log-reserves (..., N, 1), m = E[X | W⁰].
 
-    X is a bank's log-reserve. As N → ∞ the mean follows the common noise, m_t = m₀ + ρ σ W⁰_t,
-    and the variance around it tends to σ² (1 − ρ²) / (2a).
+    As N → ∞ the mean follows the common noise, m_t = m₀ + ρ σ W⁰_t, and the variance around it
+    tends to σ² (1 − ρ²) / (2a). `Euler` has strong order 1. A step costs O(N).
 
-    Schemes: all that take common noise, which the paper does not treat. Both noises are
-    additive, so Euler equals Milstein and has strong order 1. Cost O(N) a step.
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.Euler(mv.models.SystemicRisk(a=3.75))
+        >>> round(mv.solve(stepper, torch.zeros(4000, 1), t1=1, steps=64).final.var().item(), 1)
+        0.1
     """
 
     dim = 1
+    _bounds = {"rho": (-1, 1)}
 
     def __init__(self, a: Scalar = 5.0, sigma: Scalar = 1.0, rho: Scalar = 0.5) -> None:
-        super().__init__()
-        self.a = checked("a", a)
-        self.sigma = checked("sigma", sigma)
-        self.rho = checked("rho", rho, -1, 1)
+        super().__init__(a=a, sigma=sigma, rho=rho)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.a * (mu.mean() - x)
@@ -33,5 +33,5 @@ class SystemicRisk(McKeanVlasovSDE):
         return self.sigma * (1 - self.rho**2) ** 0.5 * torch.ones_like(x)
 
     def common_diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
-        (reserve,) = coordinates(self, x)
+        (reserve,) = self._coordinates(x)
         return (self.sigma * self.rho * torch.ones_like(reserve)).unsqueeze(-1)
