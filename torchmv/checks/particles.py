@@ -44,6 +44,10 @@ def check_particles(stepper: nn.Module, x0: Tensor) -> None:
     if bad := non_finite(x0):
         raise ValueError(f"x0 must be finite, but {bad} of its particles hold NaN or infinity.")
     for name, value in itertools.chain(stepper.named_parameters(), stepper.named_buffers()):
+        owner, _, attribute = name.rpartition(".")
+        arguments = getattr(stepper.get_submodule(owner), "argument_names", ())
+        if attribute in arguments and not isinstance(value, torch.nn.Parameter):
+            continue  # A ready-made model leaves its plain tensors to PyTorch's type promotion.
         if value.device != x0.device:
             raise ValueError(
                 f"{name} is on device {value.device}, but x0 is on {x0.device}. "
