@@ -13,11 +13,11 @@ from pathlib import Path
 from statistics import fmean, linear_regression
 
 import torchmv as mv
-from torchmv.experiments.multilevel import MultilevelEstimate
 from torchmv.reporting.figures import new_figure, save_figure
 from torchmv.reporting.orders import draw_with_bars
 from torchmv.reporting.result import Curve
-from torchmv.reporting.tables import format_table, write_csv
+from torchmv.studies.mlmc_estimate import MultilevelEstimate
+from torchmv.tables import format_table, write_csv
 
 # The mean is exp(-t/2), and the second moment solves s' = exp(-t) - 7 s / 4.
 EXACT = (math.exp(-1) - math.exp(-1.75)) / 3

@@ -18,12 +18,12 @@ import torch
 
 import torchmv as mv
 from torchmv.errors import AccuracyWarning
-from torchmv.experiments.command import error_curve
-from torchmv.experiments.orders import ORDER_RESOLUTION, Study
+from torchmv.experiments.study import error_curve
 from torchmv.models import Example1, Example2, Example3, Example4, Example5
 from torchmv.reporting.figures import new_figure, save_figure
 from torchmv.reporting.orders import draw_errors
-from torchmv.reporting.tables import write_csv
+from torchmv.studies.orders import ORDER_RESOLUTION, Study
+from torchmv.tables import write_csv
 
 SCHEMES = {
     "tamed Euler": lambda model: mv.Euler(model, taming=mv.Taming()),

@@ -1,13 +1,9 @@
 """McKean–Vlasov SDEs and interacting particle systems in PyTorch."""
 
+from torchmv import experiments as experiments
 from torchmv import models
 from torchmv.coefficients.lions import lions_derivative
 from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
-from torchmv.experiments.chaos import chaos
-from torchmv.experiments.convergence import convergence
-from torchmv.experiments.lions_decay import lions_decay
-from torchmv.experiments.mlmc import mlmc
-from torchmv.experiments.stability import stability
 from torchmv.files import read_particles
 from torchmv.measure.distance import distance, squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -32,6 +28,11 @@ from torchmv.schemes.truncated import TruncatedEuler
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint
+from torchmv.studies.chaos import chaos
+from torchmv.studies.convergence import convergence
+from torchmv.studies.lions_decay import lions_decay
+from torchmv.studies.mlmc import mlmc
+from torchmv.studies.stability import stability
 
 __version__ = "0.1.0"
 

@@ -5,7 +5,7 @@ import codecs
 import numpy as np
 import pytest
 
-from torchmv.cli.mistakes import ConfigError
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.sources import packaged_conf, read_yaml
 
 CLEAN = """\

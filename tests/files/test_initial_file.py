@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchmv.experiments.initial import draw_particles
 from torchmv.experiments.initial_file import ParticleFile
+from torchmv.studies.initial import draw_particles
 
 X = torch.tensor([[0.5, -1.25], [1.5, 3.0], [-0.75, 2.0]], dtype=torch.float64)
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.launch import GROUPS, Launch
-from torchmv.cli.mistakes import ConfigError
 from torchmv.cli.settings import Settings
 from torchmv.cli.sources import read_yaml
 from torchmv.cli.targets import build, locate
-from torchmv.cli.values import keyword_annotations
-from torchmv.experiments.initial import InitialLaw, as_law
+from torchmv.cli.type_checks import keyword_annotations
 from torchmv.experiments.run import Experiment, Run
 from torchmv.model import McKeanVlasovSDE
 from torchmv.reporting.report import Report
 from torchmv.schemes.constrained import Constrained
 from torchmv.schemes.stepper import Stepper
+from torchmv.studies.initial import InitialLaw, as_law
 
 
 def assemble(settings: Settings, launch: Launch, report: Report) -> tuple[Experiment, Run]:

@@ -18,20 +18,20 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmv.cli import torchrun
 from torchmv.cli.assembly import assemble
+from torchmv.cli.errors import ConfigError, Stop, describe, in_command_terms
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, claim_run, release
 from torchmv.cli.isolation import configured
 from torchmv.cli.launch import GROUPS, Launch, as_written
-from torchmv.cli.mistakes import ConfigError, Stop, describe, in_command_terms
 from torchmv.cli.resume import Earlier, locked
 from torchmv.cli.termination import Terminated
 from torchmv.errors import DivergenceError
-from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Outcome, Run
 from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
 from torchmv.reporting.result import Result, Status, as_json, write_result
-from torchmv.reporting.tables import brief, format_table, one_line
 from torchmv.storage.atomic import replacing
+from torchmv.studies.accuracy_warnings import collecting_accuracy_warnings
+from torchmv.tables import brief, format_table, one_line
 
 _COLUMNS = ("particles", "steps", "t1", "seed", "dtype")
 _PACKAGES = ("torchmv", "torch", "numpy", "hydra-core")

@@ -9,12 +9,12 @@ from contextlib import suppress
 from os import PathLike
 from typing import Any
 
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.launch import Launch
-from torchmv.cli.mistakes import ConfigError
 from torchmv.cli.settings import Settings
 from torchmv.cli.spellings import Key, Spellings, is_misread, leaves
 from torchmv.cli.targets import locate
-from torchmv.cli.values import keyword_annotations
+from torchmv.cli.type_checks import keyword_annotations
 
 _REFERENCE = re.compile(r"\$\{\s*([\w.]+)\s*\}")
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import hydra
 
+from torchmv.cli.errors import Stop, describe
 from torchmv.cli.job import run_job
-from torchmv.cli.mistakes import Stop, describe
 from torchmv.cli.quoting import with_quoted_names
 from torchmv.cli.resume import aimed_at_folder
 from torchmv.cli.sources import install_sources, packaged_conf

@@ -11,8 +11,8 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, SWEEP
-from torchmv.cli.mistakes import ConfigError
 from torchmv.reporting.result import Result, read_result
 from torchmv.storage.checkpoint import read_checkpoint, require_same
 from torchmv.storage.fingerprint import fingerprint

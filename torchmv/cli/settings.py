@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import torch
 
-from torchmv.cli.mistakes import ConfigError
-from torchmv.cli.values import checked_arguments
+from torchmv.cli.errors import ConfigError
+from torchmv.cli.type_checks import checked_arguments
 from torchmv.noise.generator import MAX_STEPS
 from torchmv.storage.checkpoint import Checkpoint
 

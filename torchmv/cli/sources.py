@@ -13,7 +13,7 @@ from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmv.cli.mistakes import ConfigError, describe
+from torchmv.cli.errors import ConfigError, describe
 from torchmv.cli.quoting import with_quoted_yaml_names
 from torchmv.files.text import read_text
 

@@ -10,16 +10,16 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchmv.cli.errors import ConfigError, Stop, describe
 from torchmv.cli.folders import RESULT, SWEEP, claim_sweep, release
 from torchmv.cli.job import shortest
 from torchmv.cli.launch import as_written, parse_overrides
-from torchmv.cli.mistakes import ConfigError, Stop, describe
 from torchmv.cli.resume import check_sweep
 from torchmv.cli.torchrun import rank
 from torchmv.reporting.comparison import comparison_table, draw_comparison
 from torchmv.reporting.figures import save_figure
 from torchmv.reporting.result import Result, read_result
-from torchmv.reporting.tables import format_table, write_csv
+from torchmv.tables import format_table, write_csv
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import OmegaConf
 
-from torchmv.cli.mistakes import ConfigError, describe
-from torchmv.cli.values import checked_arguments
+from torchmv.cli.errors import ConfigError, describe
+from torchmv.cli.type_checks import checked_arguments
 
 _HYDRA_KEYS = ("_target_", "_partial_", "_args_", "_convert_", "_recursive_")
 

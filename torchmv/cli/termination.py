@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from torchmv.cli.mistakes import Stop
+from torchmv.cli.errors import Stop
 from torchmv.parallel.processes import ProcessLost
 
 

@@ -11,14 +11,14 @@ import torch.distributed as dist
 from omegaconf import DictConfig
 
 from torchmv.cli.assembly import assemble
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.folders import CHECKPOINT, release
 from torchmv.cli.isolation import configured
 from torchmv.cli.launch import Launch
-from torchmv.cli.mistakes import ConfigError
-from torchmv.experiments.cautions import collecting_accuracy_warnings
 from torchmv.experiments.run import Experiment
 from torchmv.parallel.processes import Processes, ProcessLost
 from torchmv.reporting.report import Report
+from torchmv.studies.accuracy_warnings import collecting_accuracy_warnings
 
 _REPORTED = "reported"
 _SECONDS_TO_REPORT = 20.0

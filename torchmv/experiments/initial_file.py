@@ -8,8 +8,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchmv.experiments.initial import standard_normal
 from torchmv.files import read_particles
+from torchmv.studies.initial import standard_normal
 
 
 class ParticleFile:

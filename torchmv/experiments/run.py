@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from torchmv.experiments.initial import InitialLaw, draw_particles
 from torchmv.noise.brownian import BrownianPath
 from torchmv.parallel.processes import Processes
 from torchmv.schemes.stepper import Stepper
 from torchmv.storage.checkpoint import Checkpoint
+from torchmv.studies.initial import InitialLaw, draw_particles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torchmv.reporting.figures import draw_curve, new_figure, plain
 from torchmv.reporting.orders import draw_slopes
 from torchmv.reporting.result import Curve, Result
-from torchmv.reporting.tables import brief
+from torchmv.tables import brief
 
 LINE_STYLES = ("-", "--", ":", "-.")
 MAX_LEGEND = 40

@@ -15,8 +15,8 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchmv.reporting.tables import brief
 from torchmv.storage.atomic import write_error
+from torchmv.tables import brief
 
 BINS = 30  # TensorBoard shows no more
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchmv.reporting.result import Curve
-from torchmv.reporting.tables import one_line
 from torchmv.storage.atomic import replacing
+from torchmv.tables import one_line
 
 DPI = 120
 

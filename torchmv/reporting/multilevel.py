@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torchmv.reporting.figures import new_figure, plain
 from torchmv.reporting.orders import draw_errors, draw_with_bars
 from torchmv.reporting.result import Curve
-from torchmv.reporting.tables import Row
+from torchmv.tables import Row
 
 
 def levels_figure(rows: Sequence[Row], title: str) -> Figure:

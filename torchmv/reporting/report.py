@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from torchmv.reporting.events import Events
 from torchmv.reporting.figures import save_figure
-from torchmv.reporting.tables import Row, write_csv
 from torchmv.storage.atomic import replacing
+from torchmv.tables import Row, write_csv
 
 
 def _array(values: Any) -> np.ndarray:

@@ -11,8 +11,6 @@ from torch import Tensor
 from torchmv.arguments import integer
 from torchmv.coefficients.values import as_time, diffusion_at
 from torchmv.errors import DivergenceError
-from torchmv.experiments.initial import Initial, InitialLaw, as_law, draw_particles
-from torchmv.experiments.parts import Parts
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
@@ -22,6 +20,8 @@ from torchmv.solver.engine import CompileMode, worth_compiling
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint, Store
+from torchmv.studies.initial import Initial, InitialLaw, as_law, draw_particles
+from torchmv.studies.progress import Parts
 
 # Replicas are solved in batches of about this many particles: enough to hide a step's overhead.
 BATCH_PARTICLES = 2**16

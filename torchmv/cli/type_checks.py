@@ -7,7 +7,7 @@ import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-from torchmv.cli.mistakes import ConfigError, unknown_key
+from torchmv.cli.errors import ConfigError, unknown_key
 
 _NAMES = {
     int: "a whole number",

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv.experiments.area_errors import PerturbedPath, area_errors
 from torchmv.noise.areas.method import AreaMethod
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import System
 from torchmv.noise.grid import Grid
+from torchmv.studies.area_errors import PerturbedPath, area_errors
 
 
 class Integrator(mv.McKeanVlasovSDE):

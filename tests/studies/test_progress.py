@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv.experiments import ensemble
+from torchmv.studies import ensemble
 
 LAW = torch.distributions.Normal(1.0, 0.5)
 SMALL = {"t1": 1.0, "replicas": 3}

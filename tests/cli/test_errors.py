@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from torchmv.cli.mistakes import ConfigError, Stop
+from torchmv.cli.errors import ConfigError, Stop
 from torchmv.cli.settings import Settings
 from torchmv.cli.sources import packaged_conf
 from torchmv.cli.targets import build

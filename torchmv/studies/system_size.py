@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer
-from torchmv.experiments.arguments import norm_exponent
-from torchmv.experiments.cautions import Cautions, collecting_accuracy_warnings
-from torchmv.experiments.ensemble import Ensemble, batches, label
-from torchmv.experiments.orders import Study
-from torchmv.experiments.parts import part
 from torchmv.noise.brownian import BrownianPath
 from torchmv.schemes.stepper import Stepper
+from torchmv.studies.accuracy_warnings import Cautions, collecting_accuracy_warnings
+from torchmv.studies.arguments import norm_exponent
+from torchmv.studies.ensemble import Ensemble, batches, label
+from torchmv.studies.orders import Study
+from torchmv.studies.progress import part
 
 Comparison = Callable[[Ensemble, Tensor, BrownianPath], tuple[Tensor, Tensor]]
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv.experiments.multilevel import Level
+from torchmv.studies.mlmc_estimate import Level
 
 
 class Linear(mv.McKeanVlasovSDE):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchmv.errors import AccuracyWarning
-from torchmv.experiments.parts import Parts
+from torchmv.studies.progress import Parts
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchmv.experiments.orders import Study, jackknife, student_quantile
+from torchmv.studies.orders import Study, jackknife, student_quantile
 
 SIZES = (8, 16, 32, 64, 128, 256)
 

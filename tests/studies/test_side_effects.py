@@ -7,7 +7,7 @@ import torch
 
 import torchmv as mv
 from torchmv.errors import AccuracyWarning
-from torchmv.experiments import ensemble
+from torchmv.studies import ensemble
 
 EULER = mv.Euler(mv.models.Example1())
 SMALL = {"t1": 0.1, "replicas": 2}

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv.experiments import convergence as module
+from torchmv.studies import convergence as module
 
 
 class Geometric(mv.McKeanVlasovSDE):

@@ -9,8 +9,8 @@ import torch
 from scipy.special import ndtri
 
 import torchmv as mv
-from torchmv.experiments.bias import Correction, remaining_bias
-from torchmv.experiments.multilevel import PILOT, Level, MultilevelEstimate, next_samples
+from torchmv.studies.mlmc_bias import Correction, remaining_bias
+from torchmv.studies.mlmc_estimate import PILOT, Level, MultilevelEstimate, next_samples
 
 
 def without_noise(bias, levels=5):

@@ -12,7 +12,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchmv.errors import DivergenceError
 from torchmv.parallel.processes import ProcessLost
-from torchmv.reporting.tables import one_line
+from torchmv.tables import one_line
 
 _LIBRARIES = (
     Path(__file__).parents[1],

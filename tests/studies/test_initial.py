@@ -6,7 +6,7 @@ from scipy import stats
 from torch import distributions
 
 import torchmv as mv
-from torchmv.experiments.initial import Normal, Point, Uniform, draw_particles
+from torchmv.studies.initial import Normal, Point, Uniform, draw_particles
 
 RANDOM = {
     "normal": (Normal([1.0, -2.0], [0.5, 3.0]), [stats.norm(1, 0.5), stats.norm(-2, 3)]),

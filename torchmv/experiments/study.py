@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchmv.arguments import integer
-from torchmv.experiments.arguments import norm_exponent
-from torchmv.experiments.ensemble import Options
-from torchmv.experiments.orders import Study, describe_order
 from torchmv.experiments.run import Outcome, Run
 from torchmv.reporting.result import Curve
+from torchmv.studies.arguments import norm_exponent
+from torchmv.studies.ensemble import Options
+from torchmv.studies.orders import Study, describe_order
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,165 @@
+"""Moments against step size, where a blow-up is a result and not an error."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchmv.errors import AccuracyWarning, DivergenceError
+from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.schemes.stepper import Stepper
+from torchmv.solver.accuracy.review import coarse_on_purpose
+from torchmv.studies.arguments import nested_steps, norm_exponent
+from torchmv.studies.baselines import with_and_without_taming
+from torchmv.studies.ensemble import Ensemble, Options, batches, label, replica_count
+from torchmv.studies.initial import Initial
+from torchmv.studies.orders import Study, jackknife
+from torchmv.studies.progress import part
+from torchmv.tables import Row, format_table
+
+EXPLOSION = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """One scheme's empirical moments (1/N) sum |Y|^p, of shape (replicas, steps).
+
+    `final` is at t1 and `peak` is the largest on the grid. Both are infinite for a replica that
+    diverged, or whose moment overflows.
+    """
+
+    steps: tuple[int, ...]
+    final: Tensor = field(repr=False)
+    peak: Tensor = field(repr=False)
+
+    @property
+    def diverged(self) -> tuple[int, ...]:
+        """How many replicas diverged, for each number of steps."""
+        return tuple(self.final.isinf().sum(0).tolist())
+
+    @property
+    def changes(self) -> Study | None:
+        """The final moment's change from each grid to the next, past the last divergence."""
+        first = max((k + 1 for k, count in enumerate(self.diverged) if count), default=0)
+        if len(self.steps) - first < 2:
+            return None
+        return Study("steps", self.steps[first + 1 :], self.final[:, first:].diff().abs())
+
+    def table(self) -> list[Row]:
+        """Means over all replicas: leaving out those that diverged would hide the instability."""
+        scale = self.final.amax(0).clamp_min(1.0)
+        _, half = jackknife(lambda mean: mean, self.final / scale)
+        mean, half = self.final.mean(0), half * scale
+        columns = {
+            "steps": self.steps,
+            "diverged": self.diverged,
+            "moment": mean.tolist(),
+            "moment_low": (mean - half).clamp_min(0.0).tolist(),
+            "moment_high": (mean + half).tolist(),
+            "peak": self.peak.mean(0).tolist(),
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """The `Moments` of each scheme, by name. `stability["tamed"]` is `schemes["tamed"]`."""
+
+    schemes: Mapping[str, Moments]
+    p: float
+
+    def __getitem__(self, name: str) -> Moments:
+        return self.schemes[name]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        for name, moments in self.schemes.items():
+            lost = zip(moments.steps, moments.diverged, strict=True)
+            if counts := [f"{count} at {steps} steps" for steps, count in lost if count]:
+                notes.append(
+                    f"Of {len(moments.final)} replicas, these diverged ({name}): "
+                    f"{', '.join(counts)}."
+                )
+            peaks = moments.peak.mean(0).tolist()
+            pairs = zip(moments.steps, peaks, strict=True)
+            if huge := [str(n) for n, peak in pairs if EXPLOSION * peaks[-1] < peak < math.inf]:
+                notes.append(
+                    f"At {', '.join(huge)} steps the moment explodes without overflowing "
+                    f"({name}): it exceeds {EXPLOSION:g} times its peak on the finest grid."
+                )
+        return tuple(notes)
+
+    def table(self) -> list[Row]:
+        """One row for each scheme and number of steps."""
+        return [
+            {"scheme": name, **row} for name, each in self.schemes.items() for row in each.table()
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([format_table(self.table()), *self.notes])
+
+
+def stability(
+    stepper: Stepper | Mapping[str, Stepper],
+    initial: Initial,
+    *,
+    t1: float,
+    steps: Sequence[int] = (4, 8, 16, 32, 64, 128, 256, 512),
+    particles: int | None = None,
+    replicas: int | None = None,
+    p: float = 2.0,
+    **options: Unpack[Options],
+) -> Stability:
+    """E |Y|^p for each number of `steps` on one path, and how many replicas diverge.
+
+    One stepper is run "tamed" and "untamed" (one that takes no taming, beside plain Euler).
+    A mapping from names to steppers compares just those.
+    """
+    steps, p = nested_steps(steps), norm_exponent(p)
+    if isinstance(stepper, Mapping) and not stepper:
+        raise ValueError("stepper must be a scheme or a mapping from names to schemes, got {}")
+    first = next(iter(stepper.values())) if isinstance(stepper, Mapping) else stepper
+    ensemble = Ensemble.of(first, initial, t1, options, resample=False)
+    schemes = stepper if isinstance(stepper, Mapping) else with_and_without_taming(stepper)
+    particles = ensemble.system_size(particles)
+    replicas = replica_count(replicas, particles, 2**13)
+    groups = list(batches(range(replicas), particles))
+    draws = len(steps) * steps[-1]
+    ensemble = ensemble.expecting(draws * len(groups), draws * particles * replicas)
+    parts = ensemble.parts(
+        "stability", *schemes.values(), steps=steps, particles=particles, replicas=replicas, p=p
+    )
+
+    def moment(mu: EmpiricalMeasure) -> Tensor:
+        return mu.expect(lambda y: torch.linalg.vector_norm(y, dim=-1, keepdim=True) ** p)
+
+    def moments(scheme: Stepper, count: int, group: range, x0: Tensor | None = None) -> Tensor:
+        """(replicas, 2) final and largest moments. A blow-up is traced by bisection."""
+        x0 = ensemble.start(group, particles) if x0 is None else x0
+        path = ensemble.path(group, steps[-1])
+        try:
+            solution = ensemble.using(scheme).solve(x0, path, count, observables={"m": moment})
+        except DivergenceError:
+            if len(group) == 1:
+                return x0.new_full((1, 2), math.inf)
+            sides = slice(len(group) // 2), slice(len(group) // 2, None)
+            return torch.cat([moments(scheme, count, group[side], x0[side]) for side in sides])
+        values = solution.observables["m"].flatten(1)
+        peak = values.amax(0)
+        return torch.stack([values[-1], peak], -1).where(peak.isfinite()[:, None], math.inf)
+
+    def measure(name: str, count: int) -> Tensor:
+        prefix = f"{name}, {count} steps"
+        return torch.cat(
+            [part(parts, f"{prefix}, {label(g)}", moments, schemes[name], count, g) for g in groups]
+        )
+
+    # Steps that are too coarse for the model are what this study is about.
+    with coarse_on_purpose(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        results = {name: torch.stack([measure(name, n) for n in steps], 1) for name in schemes}
+    return Stability({name: Moments(steps, *each.unbind(-1)) for name, each in results.items()}, p)
