@@ -15,7 +15,7 @@ from torchmv.cli.targets import build
 MISTAKES = {
     "particles=10.5": "particles must be a whole number, got 10.5",
     "steps=0": "steps must be at least 1, got 0",
-    "steps=1e15": "steps must be at most",
+    "steps=1e15": "steps must be from 1 to",
     "t1=nan": "t1 must be a number, got nan",
     "t1=-1": "t1 must be finite and after t0=0.0",
     "dtype=half": "dtype must be 'float32' or 'float64', got 'half'",

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv.studies import convergence as module
+from torchmv.studies import ensemble
 
 
 class Geometric(mv.McKeanVlasovSDE):
@@ -136,7 +136,7 @@ def test_batches_do_not_change_the_numbers(monkeypatch):
         return mv.convergence(stepper, 1.0, t1=1.0, steps=(4, 8), particles=4, replicas=5)
 
     whole = study()
-    monkeypatch.setattr(module, "BATCH_PARTICLES", 8)
+    monkeypatch.setattr(ensemble, "BATCH_PARTICLES", 8)
     torch.testing.assert_close(study().samples, whole.samples, rtol=1e-10, atol=0)
     assert len(whole.samples.unique()) == 10
 
@@ -184,7 +184,7 @@ def test_the_global_generator_is_untouched_and_seeds_matter():
         ({"steps": (0, 4)}, ValueError, r"steps\[0\]"),
         ({"replicas": 0}, ValueError, "replicas"),
         ({"particles": 2.5}, ValueError, "particles"),
-        ({"p": 0.5}, ValueError, "p must be at least 1"),
+        ({"p": 0.5}, ValueError, "p must be a finite number of at least 1"),
         ({"over": "max"}, ValueError, "'final' or 'sup'"),
         ({"reference": "exact"}, ValueError, "reference must be"),
         ({"reference": "fine", "refinement": 1}, ValueError, "refinement"),

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import pytest
 import torch
 
@@ -75,3 +77,18 @@ def test_parts_from_other_settings_are_refused(study, tmp_path):
         with pytest.raises(ValueError, match="different settings"):
             run(study, checkpoint=path, **change)
     assert path.read_bytes() == stored
+
+
+@each_study
+def test_a_new_field_of_the_ensemble_does_not_refuse_a_checkpoint(
+    study, solves, monkeypatch, tmp_path
+):
+    @dataclass(frozen=True, eq=False)
+    class Extended(ensemble.Ensemble):
+        new_option: int = 0
+
+    expected = run(study, checkpoint=tmp_path / "study.pt")
+    monkeypatch.setattr(ensemble.Ensemble, "of", Extended.of)
+    solves.count = 0
+    assert run(study, checkpoint=tmp_path / "study.pt") == expected
+    assert solves.count == 0

@@ -1,11 +1,10 @@
-"""From checked settings to an experiment and the `Run` that it works on."""
+"""Build an experiment and its `Run` from checked settings."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from torchmv.cli.errors import ConfigError
+from torchmv.cli.folders import CHECKPOINT
 from torchmv.cli.launch import GROUPS, Launch
 from torchmv.cli.settings import Settings
 from torchmv.cli.sources import read_yaml
@@ -13,29 +12,32 @@ from torchmv.cli.targets import build, locate
 from torchmv.cli.type_checks import keyword_annotations
 from torchmv.experiments.run import Experiment, Run
 from torchmv.model import McKeanVlasovSDE
+from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
 from torchmv.schemes.constrained import Constrained
 from torchmv.schemes.stepper import Stepper
 from torchmv.studies.initial import InitialLaw, as_law
 
+# The settings that a `Run` takes unchanged.
+_COPIED = ("steps", "t0", "t1", "seed", "compile", "levy_area", "levy_tolerance", "log_points")
 
-def assemble(settings: Settings, launch: Launch, report: Report) -> tuple[Experiment, Run]:
+
+def assemble(
+    settings: Settings, launch: Launch, report: Report, processes: Processes
+) -> tuple[Experiment, Run]:
     """Build every configured object. Nothing is drawn or written yet."""
     for group in GROUPS:
-        _refuse_namesakes(group, launch)
-    settings = replace(
-        settings,
-        scheme=_without_inherited("scheme", settings.scheme, launch),
-        initial=_without_inherited("initial", settings.initial, launch),
-    )
+        _refuse_ambiguous_option(group, launch)
+    scheme_node = _without_inherited("scheme", settings.scheme, launch)
+    initial_node = _without_inherited("initial", settings.initial, launch)
     model = _expect("model", build("model", settings.model), McKeanVlasovSDE)
-    stepper = _expect("scheme", build("scheme", settings.scheme, model), Stepper)
+    stepper = _expect("scheme", build("scheme", scheme_node, model), Stepper)
     domain = None if settings.domain is None else build("domain", settings.domain)
     if domain is not None:
         stepper = Constrained(stepper, domain)
     stepper.to(device=settings.torch_device, dtype=settings.torch_dtype)
 
-    initial = as_law(build("initial", settings.initial))
+    initial = as_law(build("initial", initial_node))
     dim = _dimension(settings, model, initial)
 
     run = Run(
@@ -46,25 +48,26 @@ def assemble(settings: Settings, launch: Launch, report: Report) -> tuple[Experi
         title=", ".join(launch.choices[group] for group in ("model", "scheme")),
         particles=_particles(settings, initial, launch),
         dim=dim,
-        steps=settings.steps,
-        t0=settings.t0,
-        t1=settings.t1,
-        seed=settings.seed,
         dtype=settings.torch_dtype,
         device=settings.torch_device,
-        compile=settings.compile,
-        levy_area=settings.levy_area,
-        levy_tolerance=settings.levy_tolerance,
         domain=domain,
-        log_points=settings.log_points,
         coordinates=_coordinates(settings, dim),
         observables={
             str(name): _function(f"observables.{name}", node)
             for name, node in settings.observables.items()
         },
         figure=None if settings.figure is None else _function("figure", settings.figure),
+        checkpoint=settings.checkpoint_at(launch.folder / CHECKPOINT),
+        processes=processes,
+        **{key: getattr(settings, key) for key in _COPIED},
     )
-    return _function("experiment", settings.experiment), run
+    experiment = _function("experiment", settings.experiment)
+    if processes.group is not None and not getattr(experiment, "shardable", False):
+        raise ConfigError(
+            f"experiment={launch.choices['experiment']} cannot be sharded; run it without "
+            "torchrun, which is for experiment=simulate"
+        )
+    return experiment, run
 
 
 def _expect(key: str, built: Any, base: type) -> Any:
@@ -74,7 +77,7 @@ def _expect(key: str, built: Any, base: type) -> Any:
 
 
 def _function(key: str, node: Any) -> Any:
-    """A function stands for itself, with the node's arguments; a class is instantiated."""
+    """Bind the node's arguments to its function, or instantiate its class with them."""
     if not isinstance(locate(key, node), type):
         node = {"_partial_": True, **node}
     built = build(key, node)
@@ -111,21 +114,15 @@ def _coordinates(settings: Settings, dim: int) -> list[str]:
     return list(settings.coordinates)
 
 
-def _files(group: str, launch: Launch) -> list[Path]:
-    name = launch.choices[group].removesuffix(".yaml")
-    paths = (source / group / f"{name}.yaml" for source in launch.sources)
-    return [path for path in paths if path.is_file()]
-
-
 def _own_keys(group: str, launch: Launch) -> set[Any]:
     """The keys that the chosen file of `group` sets, at its top level or under the group's name."""
-    contents = [read_yaml(path)[0] for path in _files(group, launch)]
+    contents = [read_yaml(path)[0] for path in launch.find(f"{group}/{launch.choices[group]}")]
     return {key for content in contents for key in (*content, *(content.get(group) or ()))}
 
 
-def _refuse_namesakes(group: str, launch: Launch) -> None:
+def _refuse_ambiguous_option(group: str, launch: Launch) -> None:
     """Hydra takes the first file of a name, and would silently ignore a user's edited copy."""
-    files = _files(group, launch)
+    files = launch.find(f"{group}/{launch.choices[group]}")
     for other in files[1:]:
         if other.read_bytes() != files[0].read_bytes():
             raise ConfigError(

@@ -48,7 +48,7 @@ def unknown_key(key: str, known: Iterable[str]) -> ConfigError:
 
 
 def describe(error: BaseException) -> str:
-    """`error` on one line, with the place in the user's own code that it passed last."""
+    """Describe `error` on one line, with the innermost place in the user's own code."""
     if isinstance(error, ConfigError | Stop):
         return one_line(str(error))
     if isinstance(error, MissingMandatoryValue):
@@ -72,7 +72,7 @@ def describe(error: BaseException) -> str:
 
 
 def in_command_terms(message: str) -> str:
-    """`message` with the command's keys for the Python arguments that it advises."""
+    """Replace the Python arguments that `message` advises by the command's keys."""
     for argument, key in _KEYS.items():
         message = message.replace(argument, key)
     return message

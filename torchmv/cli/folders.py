@@ -1,4 +1,4 @@
-"""Taking a folder for one run or one sweep, so that nothing overwrites another's results."""
+"""Reserve a folder for one run or one sweep, so that no results are overwritten."""
 
 import json
 from contextlib import suppress
@@ -9,6 +9,7 @@ from torchmv.storage.atomic import write_error
 
 RESULT = "result.json"
 SWEEP = "sweep.json"
+MULTIRUN = "multirun.yaml"
 CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.pt"
 _OUTPUTS = (RESULT, SWEEP, CONFIG, CHECKPOINT, "error.txt", "*.npy", "*.csv", "*.png")
@@ -21,7 +22,7 @@ def claim_run(folder: Path) -> None:
 
 def claim_sweep(folder: Path, jobs: int) -> None:
     """Reserve `folder` for a sweep of `jobs` jobs."""
-    taken = (*_OUTPUTS, "multirun.yaml", f"*/{RESULT}")
+    taken = (*_OUTPUTS, MULTIRUN, f"*/{RESULT}")
     _claim(folder / SWEEP, {"jobs": jobs}, taken, "hydra.sweep.dir")
 
 
@@ -36,6 +37,11 @@ def release(folder: Path, *names: str) -> None:
     if folder.resolve() != Path.cwd():
         with suppress(OSError):  # it holds files of the user's
             folder.rmdir()
+
+
+def display_path(folder: Path) -> Path:
+    """`folder` relative to the working directory, if it lies inside."""
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
 
 
 def _claim(marker: Path, content: dict, taken: tuple[str, ...], key: str) -> None:

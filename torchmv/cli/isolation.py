@@ -17,29 +17,29 @@ from torchmv.cli.settings import Settings
 from torchmv.noise.generator import derive_seed
 
 
-def thread_share(neighbours: int) -> int:
+def thread_share(concurrent: int) -> int:
     """This job's part of the cores, and no more than PyTorch would take by itself."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     cores = min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
-    return max(1, min(torch.get_num_threads(), cores // neighbours))
+    return max(1, min(torch.get_num_threads(), cores // concurrent))
 
 
 @contextmanager
 def configured(
     config: DictConfig, launch: Launch
 ) -> Iterator[tuple[Settings, dict[str, Any], list[str]]]:
-    """Isolate a job, and give its settings, the values that they come from, and notes on these."""
+    """Isolate a job, and yield its settings, their configured values, and notes on the labels."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    # Finding the labels imports the user's modules, which must happen in the job's surroundings.
-    surroundings = {**values, "coordinates": None, "device": str(values.get("device"))}
-    with isolated(Settings.from_config(surroundings), launch):
+    # Finding the labels imports the user's modules, so the job must be isolated first.
+    provisional = {**values, "coordinates": None, "device": str(values.get("device"))}
+    with _isolated(Settings.from_config(provisional), launch):
         values, notes = with_labels(values, as_written(config), launch)
         yield Settings.from_config(values), values, notes
 
 
 @contextmanager
-def isolated(settings: Settings, launch: Launch) -> Iterator[None]:
-    """Give a job the same surroundings, whichever jobs ran before it in this process.
+def _isolated(settings: Settings, launch: Launch) -> Iterator[None]:
+    """Give a job the same global state, whichever jobs ran before it in this process.
 
     The default dtype is the job's, so that `torch.tensor(0.1)` in a user's model is not rounded
     to float32 first. The global generators follow the job's seed, so that a network's initial
@@ -53,7 +53,7 @@ def isolated(settings: Settings, launch: Launch) -> Iterator[None]:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_default_dtype(settings.torch_dtype)
-        torch.set_num_threads(settings.threads or thread_share(launch.neighbours))
+        torch.set_num_threads(settings.threads or thread_share(launch.concurrent))
 
         device = settings.torch_device
         stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))

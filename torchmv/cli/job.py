@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,10 +18,10 @@ from omegaconf import DictConfig, OmegaConf
 from torchmv.cli import torchrun
 from torchmv.cli.assembly import assemble
 from torchmv.cli.errors import ConfigError, Stop, describe, in_command_terms
-from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, claim_run, release
+from torchmv.cli.folders import CONFIG, RESULT, claim_run, display_path, release
 from torchmv.cli.isolation import configured
 from torchmv.cli.launch import GROUPS, Launch, as_written
-from torchmv.cli.resume import Earlier, locked
+from torchmv.cli.resume import PreviousRun, locked
 from torchmv.cli.termination import Terminated
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
@@ -41,11 +40,11 @@ def run_job(config: DictConfig) -> None:
     """Hydra's task. A job of a sweep records its failure and returns, so that the others go on."""
     launch = Launch.current()
     try:
-        with torchrun.joined(config) as processes:
+        with torchrun.process_group(config) as processes:
             if processes.rank == 0:
                 _run_in_folder(config, launch, processes)
             else:
-                torchrun.follow(config, launch, processes)
+                torchrun.run_follower(config, launch, processes)
     except Exception as error:
         if launch.job is not None:
             raise  # Hydra holds it back until the other jobs have finished
@@ -55,21 +54,21 @@ def run_job(config: DictConfig) -> None:
 def _run_in_folder(config: DictConfig, launch: Launch, processes: Processes) -> None:
     with locked(launch.folder):
         resuming = config.get("resume") is not None
-        earlier = Earlier.find(launch.folder, launch.job is not None) if resuming else None
-        if earlier is None:
+        previous = PreviousRun.find(launch.folder, launch.job is not None) if resuming else None
+        if previous is None:
             claim_run(launch.folder)
-        job = _Job(config, launch, processes, earlier)
-        _conduct(job)
+        job = _Job(config, launch, processes, previous)
+        _run_and_record(job)
     print(job.summary(), flush=True)
 
 
-def _conduct(job: "_Job") -> None:
-    """Run a job and record how it ends. A resumption that is refused leaves no trace."""
-    launch, folder = job.launch, shortest(job.launch.folder)
+def _run_and_record(job: "_Job") -> None:
+    """Run a job and record how it ends. A refused resumption changes no file."""
+    launch, folder = job.launch, display_path(job.launch.folder)
     try:
         outcome = job.execute()
     except BaseException as error:
-        if job.earlier is not None and not job.started:
+        if job.previous is not None and not job.started:
             job.report.events.path.unlink(missing_ok=True)
             raise
         if isinstance(error, KeyboardInterrupt):
@@ -89,18 +88,14 @@ def _conduct(job: "_Job") -> None:
             job.complete(outcome)
 
 
-def shortest(folder: Path) -> Path:
-    """`folder` relative to the working directory, if it lies inside."""
-    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-
-
 class _Job:
     """Keeps result.json current: "running" at the start, then how the job ended."""
 
     def __init__(
-        self, config: DictConfig, launch: Launch, processes: Processes, earlier: Earlier | None
+        self, config: DictConfig, launch: Launch, processes: Processes, previous: PreviousRun | None
     ) -> None:
-        self.config, self.launch, self.processes, self.earlier = config, launch, processes, earlier
+        self.config, self.launch = config, launch
+        self.processes, self.previous = processes, previous
         self.report = Report(launch.folder)
         self.started = False
         self.notes: list[str] = []
@@ -115,47 +110,41 @@ class _Job:
         )
 
     def execute(self) -> Outcome | None:
-        """The experiment's outcome, or None if an earlier run has completed it."""
-        if self.earlier is None:
+        """Run the experiment, or return None if the previous run has completed it."""
+        if self.previous is None:
             self._update()
         with configured(self.config, self.launch) as (settings, values, self.notes):
-            experiment, run = assemble(settings, self.launch, self.report)
-            if self.processes.group is not None:
-                torchrun.require_shardable(experiment, self.launch)
+            experiment, run = assemble(settings, self.launch, self.report, self.processes)
             sizes = {"particles": run.particles, "steps": run.steps}
             # With these defaults the file can be run again, through --config-path.
             saved = {"defaults": ["outputs", "_self_"], **values, **sizes, "resume": None}
-            if (earlier := self.earlier) is not None:
-                earlier.check(saved)
-                if earlier.result is not None and earlier.completed:
-                    self.result = earlier.result
+            if (previous := self.previous) is not None:
+                previous.check(saved)
+                if previous.result is not None and previous.completed:
+                    self.result = previous.result
                     self.processes.exchange(False)
                     return None
-            checkpoint = settings.checkpoint_at(self.launch.folder / CHECKPOINT)
             start = functools.partial(self._start, saved, run)
-            if earlier is not None and earlier.has_checkpoint and checkpoint is not None:
-                checkpoint = replace(checkpoint, _accepted=start)
+            if previous is not None and previous.has_checkpoint and run.checkpoint is not None:
+                # Leave the folder as it is until the checkpoint has accepted the settings.
+                run = replace(run, checkpoint=replace(run.checkpoint, _accepted=start))
             else:
                 start()
-            self.processes.exchange(True)  # the others may go ahead
+            self.processes.exchange(True)  # tells the other processes to start
             with collecting_accuracy_warnings() as self.warnings:
-                outcome = experiment(replace(run, checkpoint=checkpoint, processes=self.processes))
+                outcome = experiment(run)
         if not isinstance(outcome, Outcome):
             raise ConfigError(f"experiment must return an Outcome, got {type(outcome).__name__}")
         return outcome
 
     def _start(self, saved: Mapping[str, Any], run: Run) -> None:
         self.started = True
-        timing = {
-            **self.result.timing,
-            "device": str(run.device),
-            "threads": torch.get_num_threads(),
-            "processes": self.processes.count,
-        }
+        timing = {**self.result.timing, "device": str(run.device)}
+        timing |= {"threads": torch.get_num_threads(), "processes": self.processes.count}
         self.result = replace(self.result, settings=self._columns(saved), timing=timing)
-        if self.earlier is not None:
-            self.earlier.clear()
-            self.result = replace(self.result, notes=self.earlier.notes(self.result))
+        if self.previous is not None:
+            self.previous.clear()
+            self.result = replace(self.result, notes=self.previous.notes(self.result))
         self._write(CONFIG, OmegaConf.to_yaml(saved))
         self._update()
 
@@ -192,11 +181,11 @@ class _Job:
         what = " ".join(f"{key}={brief(value)}" for key, value in result.settings.items())
         metrics = [{"metric": k, "value": v} for k, v in result.metrics.items() if v is not None]
         notes = (f"note: {note}" for note in result.notes)
-        place = f"{ending}; results in {shortest(self.launch.folder)}"
+        place = f"{ending}; results in {display_path(self.launch.folder)}"
         return "\n".join([what, *format_table(metrics).split("\n")[1:], *notes, place])
 
     def _columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The groups, the main values and the command line's keys: the same across a sweep."""
+        """The settings that a sweep compares: the groups, the main keys and the typed ones."""
         columns: dict[str, Any] = dict(self.launch.choices)
         for key in (*_COLUMNS, *self.launch.overridden):
             if key not in (*GROUPS, "resume"):

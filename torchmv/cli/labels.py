@@ -1,4 +1,4 @@
-"""Give a label its text back where YAML has read it as a number, as it reads 1e3, 007 and no."""
+"""Restore the text of labels such as 1e3, 007 and no, which YAML reads as other types."""
 
 import inspect
 import re
@@ -12,9 +12,9 @@ from typing import Any
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.launch import Launch
 from torchmv.cli.settings import Settings
-from torchmv.cli.spellings import Key, Spellings, is_misread, leaves
+from torchmv.cli.spellings import Key, Spellings, leaves, may_be_label
 from torchmv.cli.targets import locate
-from torchmv.cli.type_checks import keyword_annotations
+from torchmv.cli.type_checks import keyword_annotations, union_members
 
 _REFERENCE = re.compile(r"\$\{\s*([\w.]+)\s*\}")
 
@@ -39,21 +39,21 @@ class _Labels:
         self.notes: list[str] = []
 
     def arguments(self, key: Key, node: Mapping[Any, Any], target: Callable[..., Any]) -> Any:
-        """`node` as the keyword arguments of `target`."""
+        """Restore the labels in `node`, which holds the keyword arguments of `target`."""
         annotations = keyword_annotations(target, complete=False) or {}
         result = {}
         for name, value in node.items():
             place, annotation = (*key, str(name)), annotations.get(name, Any)
             if not key and str(name).startswith("_"):
-                result[name] = self._own(place, value)
+                result[name] = self._user_key(place, value)
                 continue
-            if annotation is Any and is_misread(value) and _has_text_default(target, name):
+            if annotation is Any and may_be_label(value) and _has_text_default(target, name):
                 self._note_if_changed(place, value, "")
             result[name] = self.restored(place, value, annotation)
         return result
 
     def restored(self, key: Key, value: Any, annotation: Any) -> Any:
-        members = _members(annotation)
+        members = union_members(annotation) or (annotation,)
         if isinstance(value, dict):
             if "_target_" in value:
                 with suppress(ConfigError):  # it is reported when the node is built
@@ -63,7 +63,7 @@ class _Labels:
         if isinstance(value, list):
             inner = _element(members, (Sequence, list, tuple), 0)
             return [self.restored((*key, str(k)), v, inner) for k, v in enumerate(value)]
-        if not is_misread(value) or not any(map(_is_text, members)):
+        if not may_be_label(value) or not any(map(_is_text, members)):
             return value
         others = set(members) - {int, types.NoneType}
         if any(not _is_text(each) and _may_take(each, value) for each in others):
@@ -84,7 +84,7 @@ class _Labels:
             if name.startswith("_")
         }
         for key in sorted(inserted):
-            if is_misread(value := self.written.get(key)):
+            if may_be_label(value := self.written.get(key)):
                 self._note_if_changed(key, value, " and goes into a text in that form")
 
     def _note_if_changed(self, key: Key, value: Any, consequence: str) -> None:
@@ -98,7 +98,7 @@ class _Labels:
     def _spelling(self, key: Key, value: Any) -> str | None:
         """The text of `value`, found through any interpolations that lead to `key`."""
         for _ in range(len(self.written)):
-            if is_misread(self.written.get(key)):
+            if may_be_label(self.written.get(key)):
                 return self.spellings.of(key, value)
             end = next(n for n in range(len(key), -1, -1) if key[:n] in self.written or not n)
             if not (match := _REFERENCE.fullmatch(str(self.written.get(key[:end])))):
@@ -106,10 +106,10 @@ class _Labels:
             key = (*match[1].split("."), *key[end:])
         return None
 
-    def _own(self, key: Key, value: Any) -> Any:
-        """A key of the user's own that no interpolation uses only labels the run in tables."""
+    def _user_key(self, key: Key, value: Any) -> Any:
+        """Keep the spelling of a `_key` that no interpolation uses, as it only labels the run."""
         used = any("${" in str(each) and key[0] in str(each) for each in self.written.values())
-        if used or not is_misread(value):
+        if used or not may_be_label(value):
             return value
         return self._other_spelling(key, value) or value
 
@@ -117,11 +117,6 @@ class _Labels:
         """The text of `value`, if the value is not printed like it."""
         text = self._spelling(key, value)
         return None if text is None or text.lower() == str(value).lower() else text
-
-
-def _members(annotation: Any) -> tuple[Any, ...]:
-    union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
-    return typing.get_args(annotation) if union else (annotation,)
 
 
 def _element(members: Sequence[Any], origins: tuple[type, ...], position: int) -> Any:

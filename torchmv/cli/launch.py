@@ -12,14 +12,14 @@ from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from torchmv.cli.folders import planned_jobs
+from torchmv.cli.folders import MULTIRUN, planned_jobs
 
 GROUPS = ("model", "scheme", "initial", "experiment")
 
 
 @dataclass(frozen=True)
 class Launch:
-    """A job's place, and what the command line asked of it."""
+    """A job's folders, and what the command line asked of it."""
 
     folder: Path  # for the outputs
     origin: Path  # where the command started
@@ -29,32 +29,37 @@ class Launch:
     files: tuple[str, ...]  # the names of the primary YAML file and of each chosen option
     sources: tuple[Path, ...]  # the folders searched for YAML files, in order
     job: int | None  # the number in a sweep
-    neighbours: int  # the jobs that may share this machine, this one included
+    concurrent: int  # the jobs that may share this machine, this one included
 
     @classmethod
     def current(cls) -> "Launch":
         hydra = HydraConfig.get()
         runtime = hydra.runtime
         origin = Path(runtime.cwd)
-        overrides = parse_overrides(as_written(hydra.overrides.task))
+        overrides = as_written(hydra.overrides.task)
         sweeping = hydra.mode == RunMode.MULTIRUN
-        neighbours, typed = 1, as_written(hydra.overrides.task)
+        concurrent, typed = 1, overrides
         if sweeping:
-            typed = _typed_for_sweep(origin / hydra.sweep.dir)
+            typed = sweep_overrides(origin / hydra.sweep.dir) or []
             jobs = planned_jobs(origin / hydra.sweep.dir)
-            neighbours = min(jobs, hydra.sweeper.get("max_batch_size") or jobs)
-            neighbours = min(neighbours, _workers(hydra.launcher) or neighbours)
+            concurrent = min(jobs, hydra.sweeper.get("max_batch_size") or jobs)
+            concurrent = min(concurrent, _workers(hydra.launcher) or concurrent)
         return cls(
             folder=Path(runtime.output_dir),
             origin=origin,
             choices={group: str(runtime.choices.get(group) or "custom") for group in GROUPS},
-            overridden=tuple(override.key_or_group for override in overrides),
+            overridden=tuple(each.key_or_group for each in parse_overrides(overrides)),
             typed=tuple(typed),
             files=(str(hydra.job.config_name), *(f"{k}/{v}" for k, v in runtime.choices.items())),
             sources=tuple(Path(s.path) for s in runtime.config_sources if s.schema == "file"),
             job=hydra.job.num if sweeping else None,
-            neighbours=neighbours,
+            concurrent=concurrent,
         )
+
+    def find(self, name: str) -> list[Path]:
+        """The YAML files with this name, such as "model/example1", in the order of the search."""
+        paths = (source / f"{name.removesuffix('.yaml')}.yaml" for source in self.sources)
+        return [path for path in paths if path.is_file()]
 
 
 def as_written(node: Any) -> Any:
@@ -68,12 +73,10 @@ def parse_overrides(arguments: Iterable[str]) -> list[Override]:
     return parser.parse_overrides(list(arguments))
 
 
-def _typed_for_sweep(folder: Path) -> list[str]:
-    """A job's own overrides have lost their spelling, but Hydra has stored those of the sweep."""
-    try:
-        return as_written(OmegaConf.load(folder / "multirun.yaml"))["hydra"]["overrides"]["task"]
-    except FileNotFoundError:
-        return []
+def sweep_overrides(folder: Path) -> list[str] | None:
+    """The overrides of a sweep as they were typed, or None if it has not started a job."""
+    path = folder / MULTIRUN
+    return as_written(OmegaConf.load(path))["hydra"]["overrides"]["task"] if path.exists() else None
 
 
 def _workers(launcher: Mapping) -> int | None:

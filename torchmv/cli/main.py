@@ -11,7 +11,7 @@ import hydra
 from torchmv.cli.errors import Stop, describe
 from torchmv.cli.job import run_job
 from torchmv.cli.quoting import with_quoted_names
-from torchmv.cli.resume import aimed_at_folder
+from torchmv.cli.resume import with_resume_folder
 from torchmv.cli.sources import install_sources, packaged_conf
 from torchmv.cli.sweep import started_sweep
 from torchmv.cli.termination import Terminated, terminable
@@ -24,20 +24,16 @@ _FULL_ERROR = "HYDRA_FULL_ERROR"
 def main() -> None:
     """Run the command in `sys.argv`. Exit with 1 if a job did not complete, 128 + n on signal n."""
     with terminable():
-        code = Context().run(_run)
+        context = Context()  # so that one call does not see the sweep of another
+        code = max(context.run(_exit_code, stage) for stage in (_launch, _finish_sweep))
     if code:
         sys.exit(code)
-
-
-def _run() -> int:
-    code = _reported(_launch)
-    return max(code, _reported(_conclude))
 
 
 def _launch() -> None:
     install_sources()
     typed = sys.argv
-    sys.argv = aimed_at_folder(with_quoted_names(typed), must_exist=not rank())
+    sys.argv = with_resume_folder(with_quoted_names(typed), must_exist=not rank())
     asked = os.environ.get(_FULL_ERROR)
     # This makes Hydra raise its errors instead of printing them at length.
     os.environ[_FULL_ERROR] = "1"
@@ -53,14 +49,14 @@ def _launch() -> None:
         os.environ.update({_FULL_ERROR: asked} if asked else {})
 
 
-def _conclude() -> None:
+def _finish_sweep() -> None:
     sweep = started_sweep.get()
-    if sweep and (stopped := sweep.conclude()):
+    if sweep and (stopped := sweep.finish()):
         raise Stop(f"{stopped} of {sweep.jobs} jobs did not complete")
 
 
-def _reported(action: Callable[[], None]) -> int:
-    """The exit code of `action`, whose failure is printed as one line."""
+def _exit_code(action: Callable[[], None]) -> int:
+    """Run `action`, print a failure on one line, and return the exit code."""
     try:
         action()
     except KeyboardInterrupt as interruption:

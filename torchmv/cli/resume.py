@@ -1,9 +1,9 @@
-"""`resume=<folder>`: going on with a run or a sweep in the folder where it stopped."""
+"""`resume=<folder>`: continue a run or a sweep in the folder where it stopped."""
 
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,18 @@ from omegaconf import OmegaConf
 
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, SWEEP
+from torchmv.cli.launch import as_written, sweep_overrides
 from torchmv.reporting.result import Result, read_result
 from torchmv.storage.checkpoint import read_checkpoint, require_same
 from torchmv.storage.fingerprint import fingerprint
 
-# Keys that say where and how a run is carried out, and not what it computes.
-_FREE = ("resume", "checkpoint", "device", "threads", "figure", "defaults")
+# These keys may change on resuming, because they do not affect what a run computes.
+_IGNORED = ("resume", "checkpoint", "device", "threads", "figure", "defaults")
 _REFERENCE = "experiment.reference"
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
 
 
-def aimed_at_folder(arguments: Sequence[str], must_exist: bool) -> list[str]:
+def with_resume_folder(arguments: Sequence[str], must_exist: bool) -> list[str]:
     """The command line with Hydra's output folder set to that of `resume=`, if there is one."""
     given = [each for each in arguments if each.lstrip("+").startswith("resume=")]
     override = OverridesParser.create().parse_override(given[-1]) if given else None
@@ -53,9 +54,8 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise OSError(
-                f"a run is still going in {folder}; wait for it, or stop it first"
-            ) from None
+            message = f"a run is still going in {folder}; wait for it, or stop it first"
+            raise OSError(message) from None
         except OSError:  # a file system without locks
             pass
         yield
@@ -64,7 +64,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Earlier:
+class PreviousRun:
     """What the stopped run has left in its folder."""
 
     folder: Path
@@ -72,8 +72,8 @@ class Earlier:
     leftovers: tuple[Path, ...]
 
     @classmethod
-    def find(cls, folder: Path, in_sweep: bool) -> "Earlier | None":
-        """None for a job of a sweep that had not started."""
+    def find(cls, folder: Path, in_sweep: bool) -> "PreviousRun | None":
+        """Read the folder, or return None for a job of a sweep that had not started."""
         if not any((folder / name).exists() for name in (RESULT, CHECKPOINT)):
             if in_sweep:
                 return None
@@ -98,9 +98,8 @@ class Earlier:
     def check(self, config: Mapping[str, Any]) -> None:
         """Refuse another configuration. The checkpoint has a check of its own when it is opened."""
         if (path := self.folder / CONFIG).exists():
-            stored: Any = OmegaConf.to_container(OmegaConf.load(path))
-            before, now = _decisive(stored), _decisive(config)
-            # "previous" was once the default, and "auto" goes on from the same parts.
+            before, now = map(_compared_settings, (as_written(OmegaConf.load(path)), config))
+            # Older runs have the default "previous", whose stored results "auto" can reuse.
             if (before.get(_REFERENCE), now.get(_REFERENCE)) == ("'previous'", "'auto'"):
                 before[_REFERENCE] = now[_REFERENCE]
             require_same(self.folder, before, now)
@@ -110,7 +109,7 @@ class Earlier:
             raise ConfigError("resume needs the checkpoint; leave out checkpoint=null")
 
     def notes(self, now: Result) -> list[str]:
-        """A caveat if the run goes on under conditions that change its last bits."""
+        """The earlier notes, and a caveat if the run continues with different rounding."""
         if self.result is None:
             return []
         old, new = ({**each.timing, **each.versions} for each in (self.result, now))
@@ -128,14 +127,13 @@ def check_sweep(folder: Path, overrides: Sequence[str]) -> None:
     """Refuse to resume what is not a sweep over the same jobs in the same order."""
     if not (folder / SWEEP).is_file():
         raise ConfigError(f"resume={folder} holds no sweep; a single run resumes without -m")
-    with suppress(FileNotFoundError):  # it stopped before its first job
-        stored: Any = OmegaConf.to_container(OmegaConf.load(folder / "multirun.yaml"))
+    if (stored := sweep_overrides(folder)) is not None:
         before, now = (
-            " ".join(o for o in each if o.lstrip("+~").split("=")[0].split(".")[0] not in _FREE)
-            for each in (stored["hydra"]["overrides"]["task"], overrides)
+            " ".join(o for o in each if o.lstrip("+~").split("=")[0].split(".")[0] not in _IGNORED)
+            for each in (stored, overrides)
         )
         require_same(folder, {"the sweep": repr(before)}, {"the sweep": repr(now)})
 
 
-def _decisive(config: Mapping[str, Any]) -> dict[str, str]:
-    return fingerprint({k: v for k, v in config.items() if k not in _FREE and str(k)[0] != "_"})
+def _compared_settings(config: Mapping[str, Any]) -> dict[str, str]:
+    return fingerprint({k: v for k, v in config.items() if k not in _IGNORED and str(k)[0] != "_"})

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import torch
 
+from torchmv.arguments import finite, integer, positive
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.type_checks import checked_arguments
 from torchmv.noise.generator import MAX_STEPS
@@ -17,8 +18,8 @@ from torchmv.storage.checkpoint import Checkpoint
 Node = Mapping[str, Any]
 
 
-def _pace(every: int | None, seconds: float) -> None:
-    """The keys under `checkpoint`."""
+def _checkpoint_keys(every: int | None, seconds: float) -> None:
+    """This signature lists the keys under `checkpoint` and their types."""
 
 
 @dataclass(frozen=True)
@@ -57,18 +58,20 @@ class Settings:
         for each in fields(cls):
             if each.name not in arguments:
                 raise ConfigError(f"{each.name} is missing from the configuration; give it a value")
-        return cls(**arguments)
+        try:
+            return cls(**arguments)
+        except ValueError as error:
+            raise ConfigError(str(error)) from None
 
     def __post_init__(self) -> None:
         for key in ("particles", "steps", "dim", "threads", "log_points"):
-            count = getattr(self, key)
-            self._expect(key, count is None or count >= 1, "at least 1")
-            self._expect(key, count is None or count < 2**63, "below 2**63")
-        self._expect("steps", self.steps <= MAX_STEPS, f"at most {MAX_STEPS}")
-        self._expect("seed", 0 <= self.seed < 2**64, "from 0 to 2**64 - 1")
-        self._expect("t0", math.isfinite(self.t0), "finite")
+            if (count := getattr(self, key)) is not None:
+                integer(key, count)
+                integer(key, count, maximum=MAX_STEPS if key == "steps" else 2**63 - 1)
+        integer("seed", self.seed, 0, 2**64 - 1)
+        finite("t0", self.t0)
         self._expect("t1", 0 < self.t1 - self.t0 < math.inf, f"finite and after t0={self.t0}")
-        self._expect("levy_tolerance", 0 < self.levy_tolerance < math.inf, "positive and finite")
+        positive("levy_tolerance", self.levy_tolerance)
         known_device = re.fullmatch(r"auto|cpu|cuda(:(0|[1-9][0-9]?))?", self.device)
         self._expect("device", bool(known_device), "auto, cpu, cuda or cuda:N")
         self.checkpoint_at(Path())
@@ -81,7 +84,7 @@ class Settings:
     def checkpoint_at(self, path: Path) -> Checkpoint | None:
         if self.checkpoint is None:
             return None
-        arguments = checked_arguments("checkpoint.", _pace, self.checkpoint)
+        arguments = checked_arguments("checkpoint.", _checkpoint_keys, self.checkpoint)
         try:
             return Checkpoint(path, **arguments)
         except ValueError as error:

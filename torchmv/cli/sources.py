@@ -1,4 +1,4 @@
-"""Where Hydra finds YAML files, and how it reads them."""
+"""Where Hydra finds YAML files and how it reads them. Only this file uses Hydra's private API."""
 
 import re
 from pathlib import Path
@@ -42,7 +42,7 @@ class LaunchFolder(SearchPathPlugin):
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Named as its base, because Hydra refuses a second name for the scheme in each worker."""
+    """Has the name of its base class, since Hydra refuses another for `file://` in a worker."""
 
     def load_config(self, config_path: str) -> ConfigResult:
         config, package = read_yaml(Path(self.path, self._normalize_file_name(config_path)))

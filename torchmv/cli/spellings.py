@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -16,8 +15,8 @@ Key = tuple[str, ...]
 _WORD = re.compile(r"""(?:'[^']*'|"[^"]*"|[^\s\[\]{},:'"])+""")
 
 
-def is_misread(value: Any) -> bool:
-    """Whether `value` is of a type that YAML gives to some texts."""
+def may_be_label(value: Any) -> bool:
+    """Whether `value` is a number or a truth value, as which YAML reads some labels."""
     return type(value) in (int, float, bool)
 
 
@@ -62,14 +61,9 @@ class Spellings:
                     yield word, parse_overrides([f"key={word}"])[0].value()
 
     def _in_files(self, key: Key) -> Iterator[tuple[str, Any]]:
-        for file in self._files():
+        for file in (file for name in self._launch.files for file in self._launch.find(name)):
             root = yaml.compose(yaml_text(file)[0], Loader=yaml.SafeLoader)
             for path, node, is_key in scalars(root):
                 # A file's package puts further names before those in the file.
                 if not is_key and key[-len(path) :] == path:
                     yield node.value, as_written(OmegaConf.create(f"key: {node.value}"))["key"]
-
-    def _files(self) -> list[Path]:
-        names = [name.removesuffix(".yaml") + ".yaml" for name in self._launch.files]
-        paths = (source / name for source in self._launch.sources for name in names)
-        return [path for path in paths if path.is_file()]

@@ -11,8 +11,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from torchmv.cli.errors import ConfigError, Stop, describe
-from torchmv.cli.folders import RESULT, SWEEP, claim_sweep, release
-from torchmv.cli.job import shortest
+from torchmv.cli.folders import MULTIRUN, RESULT, SWEEP, claim_sweep, display_path, release
 from torchmv.cli.launch import as_written, parse_overrides
 from torchmv.cli.resume import check_sweep
 from torchmv.cli.torchrun import rank
@@ -40,28 +39,23 @@ class Sweep:
                 results[result.job] = result
         return list(results.values())
 
-    def conclude(self) -> int:
+    def finish(self) -> int:
         """Write and print the comparison, and return how many jobs did not complete."""
         if not any(self.folder.rglob(RESULT)):
-            release(self.folder, SWEEP, "multirun.yaml")
+            release(self.folder, SWEEP, MULTIRUN)
             return 0  # the failure that stopped it has been reported
         results = self.results()
         table = comparison_table(results, self.swept)
         write_csv(self.folder / "sweep.csv", table)
         save_figure(self.folder / "sweep.png", draw_comparison(results, self.swept))
 
-        print()
-        print(format_table(_for_terminal(table)))
+        shown = [k for k in table[0] if k != "cause" and any(row[k] is not None for row in table)]
+        print("\n" + format_table({key: row[key] for key in shown} for row in table))
         for result in results:
             for remark in filter(None, (result.cause, *result.notes)):
                 print(f"job {result.job}: {remark}")
-        print(f"results in {shortest(self.folder)}", flush=True)
+        print(f"results in {display_path(self.folder)}", flush=True)
         return sum(result.status != "completed" for result in results)
-
-
-def _for_terminal(table: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    shown = [key for key in table[0] if key != "cause" and any(r[key] is not None for r in table)]
-    return [{key: row[key] for key in shown} for row in table]
 
 
 # Hydra returns nothing to its caller, and skips its own closing callback when a launcher fails.
@@ -74,8 +68,8 @@ class ClaimSweepFolder(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
             parameters = as_written(config.hydra.sweeper).get("params") or {}
-            arguments = [f"{key}={values}" for key, values in parameters.items()]
-            arguments += as_written(config.hydra.overrides.task)
+            overrides = as_written(config.hydra.overrides.task)
+            arguments = [f"{key}={values}" for key, values in parameters.items()] + overrides
             counts = {each.key_or_group: _count(each) for each in parse_overrides(arguments)}
             sweep = Sweep(
                 folder=Path(config.hydra.sweep.dir).absolute(),
@@ -87,7 +81,7 @@ class ClaimSweepFolder(Callback):
             if config.get("resume") is None:
                 claim_sweep(sweep.folder, sweep.jobs)
             else:
-                check_sweep(sweep.folder, as_written(config.hydra.overrides.task))
+                check_sweep(sweep.folder, overrides)
         except Exception as error:
             raise Stop(describe(error)) from error
         started_sweep.set(sweep)

@@ -1,4 +1,4 @@
-"""Building the objects that `_target_` names, with their arguments checked first."""
+"""Build the objects that `_target_` names, with their arguments checked first."""
 
 import re
 from collections.abc import Callable, Mapping

@@ -17,7 +17,7 @@ class Terminated(KeyboardInterrupt):
 
 @contextmanager
 def terminable() -> Iterator[None]:
-    """Raise `Terminated` on SIGTERM, unless the process has other plans for that signal."""
+    """Raise `Terminated` on SIGTERM, unless that signal has another handler or is ignored."""
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
         yield
@@ -30,7 +30,7 @@ def terminable() -> Iterator[None]:
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
-    # When a process dies, torchrun signals the others, which are writing down that cause.
+    # When a process dies, torchrun signals the others, which must finish recording that cause.
     error = sys.exception()
     while error is not None:
         if isinstance(error, ProcessLost | Stop | KeyboardInterrupt):

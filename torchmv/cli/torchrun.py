@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import torch
 import torch.distributed as dist
@@ -12,10 +11,9 @@ from omegaconf import DictConfig
 
 from torchmv.cli.assembly import assemble
 from torchmv.cli.errors import ConfigError
-from torchmv.cli.folders import CHECKPOINT, release
+from torchmv.cli.folders import release
 from torchmv.cli.isolation import configured
 from torchmv.cli.launch import Launch
-from torchmv.experiments.run import Experiment
 from torchmv.parallel.processes import Processes, ProcessLost
 from torchmv.reporting.report import Report
 from torchmv.studies.accuracy_warnings import collecting_accuracy_warnings
@@ -31,8 +29,8 @@ def rank() -> int | None:
 
 
 @contextmanager
-def joined(config: DictConfig) -> Iterator[Processes]:
-    """The group of all processes, over NCCL with one GPU each or else over gloo."""
+def process_group(config: DictConfig) -> Iterator[Processes]:
+    """Join the group of all processes, over NCCL with one GPU each or else over gloo."""
     if rank() is None:
         yield Processes()
         return
@@ -57,29 +55,19 @@ def joined(config: DictConfig) -> Iterator[Processes]:
     dist.destroy_process_group()  # after a failure it would wait for the others
 
 
-def require_shardable(experiment: Experiment, launch: Launch) -> None:
-    if not getattr(experiment, "shardable", False):
-        raise ConfigError(
-            f"experiment={launch.choices['experiment']} cannot be sharded; run it without "
-            "torchrun, which is for experiment=simulate"
-        )
-
-
-def follow(config: DictConfig, launch: Launch, processes: Processes) -> None:
-    """The job on a rank other than 0, which writes nothing and leaves the report to rank 0."""
+def run_follower(config: DictConfig, launch: Launch, processes: Processes) -> None:
+    """Run the job on a rank other than 0, which writes nothing and leaves the report to rank 0."""
     try:
         with (
             processes.announcing(),
             configured(config, launch) as (settings, _, _),
             collecting_accuracy_warnings(),
         ):
-            experiment, run = assemble(settings, launch, Report(launch.folder))
-            require_shardable(experiment, launch)
-            checkpoint = settings.checkpoint_at(launch.folder / CHECKPOINT)
+            experiment, run = assemble(settings, launch, Report(launch.folder), processes)
             unfinished = processes.exchange(True)[0]  # rank 0 has looked at its folder
             release(launch.folder)  # Hydra has made one for each process
             if unfinished:
-                experiment(replace(run, checkpoint=checkpoint, processes=processes))
+                experiment(run)
     except ProcessLost:
         raise
     except Exception:

@@ -22,8 +22,8 @@ class _Mismatch(Exception):
     """The value is not of the annotated type."""
 
 
-def checked(key: str, value: Any, annotation: Any) -> Any:
-    """`value` as the annotated type, such as 1e4 as the int 10000, or a ConfigError.
+def _checked(key: str, value: Any, annotation: Any) -> Any:
+    """Convert `value` to the annotated type, such as 1e4 to 10000, or raise a ConfigError.
 
     Annotations that YAML cannot express are left to the receiver. NaN is never accepted.
     """
@@ -48,14 +48,14 @@ def checked(key: str, value: Any, annotation: Any) -> Any:
 def checked_arguments(
     prefix: str, target: Callable[..., Any], values: Mapping[str, Any], given: int = 0
 ) -> dict[str, Any]:
-    """`values` as keyword arguments of `target`, whose first `given` come from elsewhere."""
+    """Check `values` as keyword arguments of `target`, after `given` positional ones."""
     annotations = keyword_annotations(target, given)
     if annotations is None:
-        return {name: checked(f"{prefix}{name}", value, Any) for name, value in values.items()}
+        annotations = dict.fromkeys(values, Any)
     for name in values:
         if name not in annotations:
             raise unknown_key(f"{prefix}{name}", annotations)
-    return {name: checked(prefix + name, values[name], annotations[name]) for name in values}
+    return {name: _checked(f"{prefix}{name}", values[name], annotations[name]) for name in values}
 
 
 def keyword_annotations(
@@ -87,11 +87,17 @@ def _annotation(parameter: inspect.Parameter) -> Any:
     return bool if type(parameter.default) is bool else Any
 
 
+def union_members(annotation: Any) -> tuple[Any, ...]:
+    """The members of a union, or () for any other annotation."""
+    union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    return typing.get_args(annotation) if union else ()
+
+
 def _convert(value: Any, annotation: Any) -> Any:
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if isinstance(value, dict) and "_target_" in value:
         return value  # its type shows once it is built
-    if origin in (typing.Union, types.UnionType):
+    if union_members(annotation):
         return _convert_union(value, arguments)
     if origin is Literal:
         if any(type(value) is type(each) and value == each for each in arguments):
@@ -138,7 +144,7 @@ def _is_numeric(value: Any) -> bool:
 
 def _expectation(annotation: Any) -> str | None:
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin in (typing.Union, types.UnionType):
+    if union_members(annotation):
         members = [each for each in arguments if not (each is int and float in arguments)]
         return " or ".join(filter(None, map(_expectation, members)))
     if origin is Literal:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmv.arguments import integer, positive
 from torchmv.experiments.run import Outcome, Run
-from torchmv.experiments.study import study_options
+from torchmv.experiments.study import run_study
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.reporting.result import Curve
 from torchmv.studies.mlmc import Functional, MultilevelWarning, mlmc
@@ -56,20 +56,11 @@ class MultilevelExperiment:
                 f"experiment.coordinate must be below the dimension {run.dim}, "
                 f"got {self.coordinate}"
             )
-        functional = self.functional
-        # The outcome's notes say the same.
+        given = self.functional
+        functional = given if callable(given) else _Statistic(given, self.coordinate)
+        # The outcome's notes repeat this warning.
         with warnings.catch_warnings(action="ignore", category=MultilevelWarning):
-            result = mlmc(
-                run.stepper,
-                run.initial,
-                functional if callable(functional) else _Statistic(functional, self.coordinate),
-                t1=run.t1,
-                rmse=self.rmse,
-                particles=run.particles,
-                steps=run.steps,
-                budget=self.budget,
-                **study_options(run),
-            )
+            result = run_study(mlmc, run, functional=functional, rmse=self.rmse, budget=self.budget)
         rows = result.table()
         run.report.table("mlmc", rows)
         for row in rows:

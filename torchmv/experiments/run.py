@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Run:
-    """One job's checked settings and built objects. `stepper` already keeps to the domain."""
+    """One job's checked settings and built objects. `stepper` already enforces the domain."""
 
     model: McKeanVlasovSDE
     stepper: Stepper
@@ -53,22 +53,17 @@ class Run:
     processes: Processes = field(default_factory=Processes)
 
     def draw(self, *shape: int, rows: range | None = None) -> Tensor:
-        """Initial particles of shape (*shape, d), or only these `rows` of them."""
-        return draw_particles(
-            self.initial,
-            shape,
-            dim=self.dim,
-            seed=self.seed,
-            dtype=self.dtype,
-            device=self.device,
-            rows=rows,
-        )
+        """Draw initial particles of shape (*shape, d), or only these `rows` of them."""
+        options = self.options(("dim", "seed", "dtype", "device"))
+        return draw_particles(self.initial, shape, rows=rows, **options)
 
     def path(self, resolution: int) -> BrownianPath:
         """The job's Brownian path on a grid of `resolution` steps."""
-        return BrownianPath(
-            self.seed, resolution, levy_area=self.levy_area, tolerance=self.levy_tolerance
-        )
+        return BrownianPath(self.seed, resolution, self.levy_area, self.levy_tolerance)
+
+    def options(self, names: Iterable[str]) -> dict[str, Any]:
+        """The settings with these names, to pass on as keyword arguments."""
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmv.arguments import integer
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -20,9 +21,8 @@ from torchmv.solver.record import full_signature
 from torchmv.solver.solve import solve
 
 MAX_SERIES = 8  # coordinates, or components of an observable, that get a curve and a metric
-BLOCK = 2**16
+BLOCK = 2**16  # numbers that fit in a CPU's cache
 MAX_KEPT = 2**24  # numbers in the sample over all logged times
-_FIELDS = ("step", "t", "xs", "mean", "std")
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,8 @@ class Simulate:
     shardable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value < 1:
-                raise ValueError(f"{name} must be at least 1, got {value}")
+        integer("replicas", self.replicas)
+        integer("sample", self.sample)
 
     def __call__(self, run: Run) -> Outcome:
         replicas = (self.replicas,) if self.replicas > 1 else ()
@@ -48,7 +47,7 @@ class Simulate:
         x0 = run.draw(*replicas, run.particles, rows=shards.rows)
         log = _Log(run, self.sample, shards)
         log(0, run.t0, x0)
-        # The law stands for x0, whose last bits may depend on how it is divided.
+        # A checkpoint records the law and not x0, whose rounding may depend on the sharding.
         start = run.initial, *replicas, run.particles, run.dim, run.dtype
         settings = {"x0": start, "sample": self.sample, "log_points": run.log_points}
         try:
@@ -75,18 +74,6 @@ class Simulate:
         return Outcome(metrics, log.curve())
 
 
-@dataclass(frozen=True)
-class _Snapshot:
-    """The first replica at one time."""
-
-    step: int
-    t: float
-    xs: np.ndarray
-    mean: np.ndarray
-    std: np.ndarray
-    observables: dict[str, np.ndarray]
-
-
 class _Log:
     """Sends each logged time to TensorBoard at once, and keeps it for the table and figure.
 
@@ -96,8 +83,9 @@ class _Log:
     def __init__(self, run: Run, sample: int, shards: Shards) -> None:
         self.run, self.shards = run, shards
         self.observables = {name: full_signature(name, f) for name, f in run.observables.items()}
-        self.snapshots: list[_Snapshot] = []
+        # Each logged time has a row of averages, and an entry with all that a checkpoint stores.
         self.rows: list[dict[str, float]] = []
+        self.entries: list[dict[str, Any]] = []
         affordable = MAX_KEPT // ((min(run.log_points, run.steps) + 1) * run.dim)
         size = max(1, min(sample, run.particles, affordable))
         # A random choice, because particles from a file are often sorted.
@@ -119,74 +107,57 @@ class _Log:
         for name, values in observed.items():
             row.update(_series(name, values, range(values.shape[1])))
         sample = (x if x.ndim == 2 else x[0])[self.chosen].where(self.held, 0)
-        xs = _host(run.processes.reduce(sample))
-        first = {name: values[0] for name, values in observed.items()}
-        self._add(_Snapshot(step, t, xs, mean[0], np.sqrt(variance[0]), first), row)
+        xs = _to_numpy(run.processes.reduce(sample))
+        entry = {"step": step, "t": t, "xs": xs, "mean": mean[0], "std": np.sqrt(variance[0])}
+        entry["rows"] = list(row.values())
+        entry |= {f"observable {name}": values[0] for name, values in observed.items()}
+        self._add(entry, row)
 
-    def _add(self, at: _Snapshot, row: dict[str, float]) -> None:
-        run = self.run
-        self.snapshots.append(at)
+    def _add(self, entry: dict[str, Any], row: dict[str, float]) -> None:
+        run, step = self.run, int(entry["step"])
+        self.entries.append(entry)
         self.rows.append(row)
         if run.processes.rank == 0:
-            run.report.scalars({**row, "t": at.t}, at.step)
-            for name, values in zip(run.coordinates[:MAX_SERIES], at.xs.T, strict=False):
-                run.report.histogram(f"particles/{name}", values, at.step)
+            run.report.scalars({**row, "t": float(entry["t"])}, step)
+            for name, values in zip(run.coordinates[:MAX_SERIES], entry["xs"].T, strict=False):
+                run.report.histogram(f"particles/{name}", values, step)
+
+    def _column(self, name: str) -> np.ndarray:
+        """One value of every entry, with the logged times as dimension 0."""
+        return np.array([entry[name] for entry in self.entries])
 
     def state_dict(self) -> dict[str, Tensor]:
-        """What a checkpoint keeps, with the logged times as dimension 0."""
-        columns = {name: [getattr(at, name) for at in self.snapshots] for name in _FIELDS}
-        columns["rows"] = [list(row.values()) for row in self.rows]
-        for name in self.observables:
-            columns[f"observable {name}"] = [at.observables[name] for at in self.snapshots]
-        return {name: torch.from_numpy(np.array(values)) for name, values in columns.items()}
+        return {name: torch.from_numpy(self._column(name)) for name in self.entries[0]}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
-        """Log the stored times again, after the first, which has just been logged."""
+        """Log the stored times again, except the first, which has just been logged."""
         for k in range(1, len(state["step"])):
-            step, t, xs, mean, std = (state[name][k].numpy() for name in _FIELDS)
-            first = {name: state[f"observable {name}"][k].numpy() for name in self.observables}
             row = dict(zip(self.rows[0], state["rows"][k].tolist(), strict=True))
-            self._add(_Snapshot(int(step), float(t), xs, mean, std, first), row)
+            self._add({name: state[name][k].numpy() for name in self.entries[0]}, row)
 
     def write(self, name: str, x: Tensor) -> None:
         """Write the particles `x` under this name, the table and the figure."""
-        run, snapshots = self.run, self.snapshots
+        run = self.run
         if (whole := self.shards.collect(x, -2)) is None:
             return
         run.report.array(name, whole)
-        rows = zip(snapshots, self.rows, strict=True)
-        run.report.table("moments", ({"step": at.step, "t": at.t, **row} for at, row in rows))
-        history = History(
-            ts=np.array([at.t for at in snapshots]),
-            xs=np.stack([at.xs for at in snapshots]),
-            mean=np.stack([at.mean for at in snapshots]),
-            std=np.stack([at.std for at in snapshots]),
-            observables={
-                name: np.stack([at.observables[name] for at in snapshots])
-                for name in run.observables
-            },
-            coordinates=run.coordinates,
-            title=run.title,
-            model=run.model,
-        )
+        steps, ts, xs, mean, std = map(self._column, ("step", "t", "xs", "mean", "std"))
+        rows = zip(steps.tolist(), ts.tolist(), self.rows, strict=True)
+        run.report.table("moments", ({"step": step, "t": t, **row} for step, t, row in rows))
+        observed = {name: self._column(f"observable {name}") for name in run.observables}
+        history = History(ts, xs, mean, std, observed, run.coordinates, run.title, run.model)
         run.report.figure("distribution", (run.figure or draw_distribution)(history))
 
     def curve(self) -> Curve:
         """The first coordinate's mean and standard deviation in the first replica."""
-        mean, std = np.array([(at.mean[0], at.std[0]) for at in self.snapshots]).T
-        return Curve(
-            x=[at.t for at in self.snapshots],
-            y=mean.tolist(),
-            xlabel="t",
-            ylabel=f"mean of {self.run.coordinates[0]} ± standard deviation",
-            low=(mean - std).tolist(),
-            high=(mean + std).tolist(),
-            log=False,
-        )
+        mean, std = self._column("mean")[:, 0], self._column("std")[:, 0]
+        label = f"mean of {self.run.coordinates[0]} ± standard deviation"
+        low, high = (mean - std).tolist(), (mean + std).tolist()
+        return Curve(self._column("t").tolist(), mean.tolist(), "t", label, low, high, log=False)
 
 
 def _moments(mu: EmpiricalMeasure) -> tuple[Tensor, Tensor]:
-    """`mu.mean()` and `mu.var()`, in blocks that stay in a CPU's cache: logging stays cheap."""
+    """Compute `mu.mean()` and `mu.var()` in blocks that fit a CPU's cache, for cheap logging."""
     mean = mu.mean()
 
     def mean_square(y: Tensor) -> Tensor:
@@ -197,15 +168,15 @@ def _moments(mu: EmpiricalMeasure) -> tuple[Tensor, Tensor]:
     return mean, mu.expect(mean_square)
 
 
-def _host(values: Tensor) -> np.ndarray:
+def _to_numpy(values: Tensor) -> np.ndarray:
     return values.numpy(force=True).astype(np.float64)
 
 
 def _by_replica(values: Tensor, x: Tensor) -> np.ndarray:
-    """`values` as (replicas, k). Those without the replicas' dimension count as one replica."""
+    """Reshape to (replicas, k). Values without a replica dimension count as one replica."""
     values = torch.as_tensor(values)
     replicas = len(x) if x.ndim > 2 and values.shape[:1] == x.shape[:1] else 1
-    return _host(values).reshape(replicas, -1)
+    return _to_numpy(values).reshape(replicas, -1)
 
 
 def _series(

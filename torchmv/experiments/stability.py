@@ -4,15 +4,13 @@ import math
 from dataclasses import dataclass
 
 from torchmv.experiments.run import Outcome, Run
-from torchmv.experiments.study import Settings, fitted_curve, order_metrics, study_options
+from torchmv.experiments.study import StudyKeys, doubling, fit_curve, order_metrics, run_study
 from torchmv.reporting.result import Curve
-from torchmv.studies.arguments import halvings
-from torchmv.studies.stability import Moments, stability
-from torchmv.studies.stability import Stability as Stability  # Stored pickles name it here.
+from torchmv.studies.stability import Moments, Stability, stability  # old pickles name both here
 
 
 @dataclass(frozen=True)
-class StabilityExperiment(Settings):
+class StabilityExperiment(StudyKeys):
     """`experiment=stability`: `levels` grids that double up to the run's `steps`.
 
     The metrics are those of the run's own scheme; `order` is that of its last four `changes`.
@@ -23,30 +21,21 @@ class StabilityExperiment(Settings):
     def __call__(self, run: Run) -> Outcome:
         from torchmv.reporting.stability import stability_figure
 
-        result = stability(
-            run.stepper,
-            run.initial,
-            t1=run.t1,
-            steps=halvings("steps", run.steps, self.levels),
-            particles=run.particles,
-            replicas=self.replicas,
-            p=self.p,
-            **study_options(run),
-        )
+        steps = doubling("steps", run.steps, self.levels)
+        result: Stability = run_study(stability, run, steps=steps, replicas=self.replicas, p=self.p)
         run.report.table("stability", result.table())
         for row in result.table():
-            tags = {
-                f"stability/{row['scheme']}/{k}": row[k] for k in ("moment", "peak", "diverged")
-            }
-            run.report.scalars({k: v for k, v in tags.items() if math.isfinite(v)}, row["steps"])
+            shown = (key for key in ("moment", "peak", "diverged") if math.isfinite(row[key]))
+            tags = {f"stability/{row['scheme']}/{key}": row[key] for key in shown}
+            run.report.scalars(tags, row["steps"])
 
-        curves = {name: moment_curve(each, self.p) for name, each in result.schemes.items()}
+        curves = {name: _moment_curve(each, self.p) for name, each in result.schemes.items()}
         diverged = {name: each.diverged for name, each in result.schemes.items()}
         own = next(iter(result.schemes.values()))
         changes, replicas = own.changes, len(own.final)
         # The coarse grids are there to provoke a blow-up, and say nothing about an order.
         changes = changes and changes.between(changes.sizes[-4:][0])
-        fit = fitted_curve(changes, "change of the moment") if changes else {}
+        fit = fit_curve(changes, "change of the moment") if changes else {}
         run.report.figure("stability", stability_figure(curves, diverged, replicas, fit, run.title))
         metrics = {
             **order_metrics(changes),
@@ -58,7 +47,7 @@ class StabilityExperiment(Settings):
         return Outcome(metrics, next(iter(curves.values())), notes)
 
 
-def moment_curve(moments: Moments, p: float) -> Curve:
+def _moment_curve(moments: Moments, p: float) -> Curve:
     rows = moments.table()
     y, low, high = ([row[key] for row in rows] for key in ("moment", "moment_low", "moment_high"))
     return Curve(moments.steps, y, "steps", f"E |X|^{p:g} at the final time", low, high)

@@ -1,18 +1,20 @@
-"""A study as an experiment of the command: its settings in, its table and figure out."""
+"""What the adapters of the studies share: calling a study, and reporting a fitted order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from torchmv.arguments import integer
+from torchmv.arguments import finite, integer
 from torchmv.experiments.run import Outcome, Run
 from torchmv.reporting.result import Curve
-from torchmv.studies.arguments import norm_exponent
 from torchmv.studies.ensemble import Options
 from torchmv.studies.orders import Study, describe_order
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
-class Settings:
+class StudyKeys:
     """The keys under `experiment` that the studies with a fitted order share."""
 
     levels: int = 5
@@ -23,21 +25,24 @@ class Settings:
         integer("levels", self.levels, 2)
         if self.replicas is not None:
             integer("replicas", self.replicas)
-        norm_exponent(self.p)
+        finite("p", self.p, minimum=1)
 
 
-def study_options(run: Run) -> Options:
-    return {
-        "t0": run.t0,
-        "seed": run.seed,
-        "levy_area": run.levy_area,
-        "levy_tolerance": run.levy_tolerance,
-        "dim": run.dim,
-        "dtype": run.dtype,
-        "device": run.device,
-        "compile": run.compile,
-        "checkpoint": run.checkpoint,
-    }
+def run_study(study: Callable[..., T], run: Run, **arguments: Any) -> T:
+    """Call `study` with `arguments`, and take its other settings from `run`."""
+    settings = run.options(("t1", "particles", "steps", *Options.__annotations__))
+    return study(run.stepper, run.initial, **settings | arguments)
+
+
+def doubling(name: str, largest: int, levels: int, *, even: bool = False) -> list[int]:
+    """Return `levels` sizes that double up to `largest`, which is the value of the key `name`."""
+    unit = 2 ** (levels - 1 + even)
+    if largest % unit:
+        raise ValueError(
+            f"{name} must be a multiple of {unit} for experiment.levels={levels}, got {largest}; "
+            f"use {name}={-(-largest // unit) * unit} or fewer levels"
+        )
+    return [largest >> k for k in reversed(range(levels))]
 
 
 def error_curve(study: Study, quantity: str) -> Curve:
@@ -47,23 +52,17 @@ def error_curve(study: Study, quantity: str) -> Curve:
 
 
 def order_metrics(study: Study | None) -> dict[str, Any]:
-    if study is None:
-        return {"order": None, "order_low": None, "order_high": None, "asymptotic": False}
-    low, high = study.interval
-    return {
-        "order": study.order,
-        "order_low": low,
-        "order_high": high,
-        "asymptotic": study.asymptotic,
-    }
+    order, low, high = (study.order, *study.interval) if study else (None, None, None)
+    asymptotic = study is not None and study.asymptotic
+    return {"order": order, "order_low": low, "order_high": high, "asymptotic": asymptotic}
 
 
-def fitted_curve(study: Study, quantity: str) -> dict[str, Curve]:
+def fit_curve(study: Study, quantity: str) -> dict[str, Curve]:
     """The error curve under a legend that gives its order."""
     return {describe_order(study): error_curve(study, quantity)}
 
 
-def publish(run: Run, name: str, study: Study, quantity: str) -> Outcome:
+def report_order(run: Run, name: str, study: Study, quantity: str) -> Outcome:
     """Write `<name>.csv`, `<name>.png` and scalars whose step is the study's size."""
     from torchmv.reporting.orders import error_figure
 
@@ -72,6 +71,6 @@ def publish(run: Run, name: str, study: Study, quantity: str) -> Outcome:
     for size, row in zip(study.sizes, rows, strict=True):
         tags = {f"{name}/{key}": value for key, value in row.items() if key != study.variable}
         run.report.scalars(tags, size)
-    run.report.figure(name, error_figure(fitted_curve(study, quantity), run.title))
+    run.report.figure(name, error_figure(fit_curve(study, quantity), run.title))
     metrics = {**order_metrics(study), "error": study.errors[-1], "replicas": study.replicas}
     return Outcome(metrics, error_curve(study, quantity), study.notes)

@@ -1,8 +1,8 @@
-"""The error of the Lévy areas that a path draws, which no two solves on that path can show.
+"""The error of the Lévy areas that a path draws, which two solves on that path cannot reveal.
 
-A coarse step's area is the sum of the fine steps' areas and of their polygon's. Whatever is wrong
-with the fine areas is therefore common to all levels, and cancels between any two. This module
-finds how wrong the areas of a run on its own grid are, and makes a path that errs by that much.
+A coarse step's area is the sum of the fine steps' areas and the area of their polygon. An error in
+the fine areas is therefore common to all levels and cancels between any two. This module measures
+the error of the areas in a run on its own grid, and makes a path with errors of that size.
 """
 
 import math
@@ -28,13 +28,11 @@ AREA_VARIANCE = 0.25
 def area_errors(
     path: BrownianPath, system: System, grids: Sequence[Grid]
 ) -> list[dict[str, float]]:
-    """For runs with the settings of `path` on each grid, the mean-square errors of their areas.
-
-    The errors are in units of δ². A kind of area is left out if it is accurate enough for order 1
-    on every grid.
+    """Return the mean-square errors of the areas, in units of δ², for a run on each grid.
 
     The keys are "own", "mixed", "common" and, for dense areas between particles, "cross". An error
-    is the method's bound at its truncation, or the share of the variance that the draws miss.
+    is the method's bound at its truncation, or the share of the variance that the draws miss. A
+    kind of area is left out if it is accurate enough for order 1 on every grid.
     """
     errors = [_errors(replace(path, resolution=grid.steps), system, grid) for grid in grids]
     inaccurate = {
@@ -69,17 +67,11 @@ def _variance_ratios(
 ) -> Iterator[tuple[str, Tensor]]:
     """Independent values of A² over its exact mean δ (δ + ΔWₐ² + ΔW_b²) / 12, for each kind."""
     rows, m, dense = 1 + ("cross" in kinds), min(system.shape[-1], 2), "cross" in kinds
-    # The law must be right at any truncation. A few rows of a large system have a short one.
-    few = System(
-        (SAMPLES, rows, m),
-        min(system.common, 2),
-        torch.float64,
-        torch.device("cpu"),
-        total=2**20,
-    )
-    driver = BrownianPath(0, path.resolution, path.levy_area, max(path.tolerance, 1.0)).bind(
-        few, grid
-    )
+    # The law must be right at any truncation, so use the short one of a very large system.
+    shape, cpu = (SAMPLES, rows, m), torch.device("cpu")
+    few = System(shape, min(system.common, 2), torch.float64, cpu, total=2**20)
+    test_path = BrownianPath(0, path.resolution, path.levy_area, max(path.tolerance, 1.0))
+    driver = test_path.bind(few, grid)
 
     def ratios(name: str) -> Tensor:
         a, b = sides(name, few, lambda common: driver.fine_increments(0, 1, common))

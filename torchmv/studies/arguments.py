@@ -1,19 +1,12 @@
-"""Checks on the arguments that the studies share. Each message starts with the argument's name."""
+"""Checks of the sizes that a study compares."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from torchmv.arguments import integer, positive
-
-
-def norm_exponent(p: object) -> float:
-    exponent = positive("p", p)
-    if exponent < 1:
-        raise ValueError(f"p must be at least 1, got {p}")
-    return exponent
+from torchmv.arguments import integer
 
 
 def increasing_sizes(name: str, values: Iterable[int], *, even: bool = False) -> tuple[int, ...]:
-    """Two or more different positive integers, sorted."""
+    """Check that there are two or more different positive integers, and sort them."""
     expected = f"{name} must list two or more different sizes, such as (16, 32, 64)"
     if not isinstance(values, Iterable):
         raise TypeError(f"{expected}, got {values!r}")
@@ -26,19 +19,8 @@ def increasing_sizes(name: str, values: Iterable[int], *, even: bool = False) ->
 
 
 def nested_steps(values: Iterable[int], *, even: bool = False) -> tuple[int, ...]:
-    """Step counts whose grids all lie on the finest one."""
+    """Check and sort numbers of steps, whose grids must all lie on the finest one."""
     steps = increasing_sizes("steps", values, even=even)
     if any(steps[-1] % count for count in steps):
         raise ValueError(f"steps must all divide the largest to share one path, got {list(steps)}")
     return steps
-
-
-def halvings(name: str, largest: int, levels: int, *, even: bool = False) -> Sequence[int]:
-    """`levels` sizes that double up to `largest`: the command's way to give a range."""
-    unit = 2 ** (levels - 1 + even)
-    if largest % unit:
-        raise ValueError(
-            f"{name} must be a multiple of {unit} for experiment.levels={levels}, got {largest}; "
-            f"use {name}={-(-largest // unit) * unit} or fewer levels"
-        )
-    return [largest >> k for k in reversed(range(levels))]

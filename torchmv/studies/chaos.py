@@ -11,7 +11,7 @@ from torchmv.studies.arguments import increasing_sizes
 from torchmv.studies.ensemble import Ensemble, Options, replica_count
 from torchmv.studies.initial import Initial
 from torchmv.studies.orders import Study
-from torchmv.studies.system_size import against_size
+from torchmv.studies.system_size import errors_by_size
 
 
 def chaos(
@@ -25,10 +25,17 @@ def chaos(
     p: float = 2.0,
     **options: Unpack[Options],
 ) -> Study:
-    """(E |Y^{i,N} - Y^{i,N/2}|^p)^(1/p) at `t1` for each N in `particles`, and its order in 1/N.
+    """Measure (E |Y^{i,N} - Y^{i,N/2}|^p)^(1/p) at `t1` for each even N, and its order in 1/N.
 
     Y^{i,N/2} is particle i, with the same start and the same Brownian motions, when it interacts
-    only with its own half of the system.
+    only with its own half of the system. `initial` and `options` are as in `convergence`, and the
+    result's `samples` have shape (replicas, len(particles)).
+
+    Example:
+        >>> import torchmv as mv
+        >>> stepper = mv.Euler(mv.models.Example1(), taming=mv.Taming())
+        >>> round(mv.chaos(stepper, 1.0, t1=0.25, particles=(8, 32), steps=4).order, 1)
+        0.5
     """
 
     def halves(ensemble: Ensemble, x0: Tensor, path: BrownianPath) -> tuple[Tensor, Tensor]:
@@ -36,8 +43,6 @@ def chaos(
         return whole, ensemble.solve_halves(x0, path, steps).view_as(whole)
 
     sizes = increasing_sizes("particles", particles, even=True)
-    ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).splittable()
+    ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).with_legendre_areas()
     replicas = replica_count(replicas, sizes[-1], 2**15)
-    return against_size(
-        "chaos", ensemble, halves, particles=sizes, steps=steps, replicas=replicas, p=p
-    )
+    return errors_by_size("chaos", ensemble, halves, sizes, steps, replicas, p)

@@ -10,31 +10,23 @@ import torch
 from torch import Tensor
 
 from torchmv import memory
-from torchmv.arguments import integer
+from torchmv.arguments import finite, integer
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
 from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
-from torchmv.studies.accuracy_warnings import Cautions, collecting_accuracy_warnings
 from torchmv.studies.area_errors import PerturbedPath, area_errors
-from torchmv.studies.arguments import nested_steps, norm_exponent
-from torchmv.studies.ensemble import (
-    BATCH_PARTICLES,
-    Ensemble,
-    Options,
-    batches,
-    label,
-    replica_count,
-)
+from torchmv.studies.arguments import nested_steps
+from torchmv.studies.ensemble import Ensemble, Options, batches, replica_count
 from torchmv.studies.initial import Initial
 from torchmv.studies.orders import Study
-from torchmv.studies.progress import Parts, part
+from torchmv.studies.progress import Progress
 
 Reference = Literal["auto", "previous", "fine"] | Callable[..., Tensor]
 Over = Literal["final", "sup"]
 
-# Whole trajectories are held for the supremum and for exact solutions: this many numbers a batch.
+# The most numbers in a batch of trajectories, which the supremum and exact solutions need.
 BATCH_NUMBERS = 2**23
 
 
@@ -52,7 +44,10 @@ def convergence(
     p: float = 2.0,
     **options: Unpack[Options],
 ) -> Study:
-    """(E |Y - Y_reference|^p)^(1/p) for each number of `steps`, and its order in the step size.
+    """Measure (E |Y - Y_reference|^p)^(1/p) for each number of `steps`, and its order in dt.
+
+    `initial` is a number, a point (d,), a distribution or particles (N, d). The `options` are `t0`,
+    `seed`, `levy_area`, `levy_tolerance`, `dim`, `dtype`, `device`, `compile` and `checkpoint`.
 
     `reference` is one of
     - "auto": "previous", plus the error of Lévy areas that are too inaccurate for order 1. That
@@ -65,8 +60,16 @@ def convergence(
 
     `over="sup"` takes each particle's largest error over the coarser grid, not the one at `t1`.
     Every solve draws the whole path, so the cost is about levels * finest grid * N * replicas.
+    The result has `errors`, `order` and `interval`, and `samples` of shape (replicas, len(steps)).
+
+    Example:
+        >>> import torchmv as mv
+        >>> stepper = mv.Milstein(mv.models.Example2())
+        >>> round(mv.convergence(stepper, 1.0, t1=0.1, steps=(8, 16), particles=8).order, 1)
+        1.0
     """
-    _check(reference, refinement, over, p)
+    check_reference(reference, refinement, over)
+    finite("p", p, minimum=1)
     refinement, with_areas = int(refinement), reference == "auto"
     reference = "previous" if with_areas else reference
     steps = nested_steps(steps, even=reference == "previous")
@@ -83,32 +86,22 @@ def convergence(
         "Use fewer particles with more replicas, or fewer steps.",
         torch.device(ensemble.device),
     )
-    size = min(BATCH_NUMBERS // numbers, BATCH_PARTICLES // particles)
-    groups = list(batches(range(replicas), 1, size))
+    groups = batches(range(replicas), particles, limit=BATCH_NUMBERS // numbers)
     draws = (len(steps) + 1) * resolution
-    ensemble = ensemble.expecting(draws * len(groups), draws * particles * replicas)
-    parts = ensemble.parts(
-        "convergence",
-        steps=steps,
-        particles=particles,
-        replicas=replicas,
-        resolution=resolution,
-        reference=reference,
-        over=over,
-        p=p,
-    )
-    with collecting_accuracy_warnings() as messages:
-        cautions = Cautions(parts, messages)
-        levels = _Levels(ensemble, steps, particles, resolution, reference, over, p, cautions)
-        samples = torch.cat([levels.errors(group, parts) for group in groups])
-        areas = levels.errors_from_areas(groups, parts)
-    cautions.warn(steps[-1], stacklevel=2)
+    ensemble = ensemble.for_workload(draws * len(groups), draws * particles * replicas)
+    sizes = {"steps": steps, "particles": particles, "replicas": replicas, "resolution": resolution}
+    progress = ensemble.progress("convergence", **sizes, reference=reference, over=over, p=p)
+    levels = _Levels(ensemble, steps, particles, resolution, reference, over, p, progress)
+    with progress.hiding_warnings():
+        samples = torch.cat([levels.errors(group) for group in groups])
+        areas = levels.errors_from_areas(groups)
+    progress.warn(steps[-1])
     if with_areas and areas is not None:
         samples = torch.hypot(samples, areas)
     return Study("steps", steps, samples, p, _from_areas=areas, _includes_areas=with_areas)
 
 
-def _check(reference: Reference, refinement: int, over: Over, p: float) -> None:
+def check_reference(reference: Reference, refinement: int, over: Over) -> None:
     if not callable(reference) and reference not in ("auto", "previous", "fine"):
         raise ValueError(
             "reference must be 'auto', 'previous', 'fine' or a function exact(t, x0, W), "
@@ -117,11 +110,12 @@ def _check(reference: Reference, refinement: int, over: Over, p: float) -> None:
     if over not in ("final", "sup"):
         raise ValueError(f"over must be 'final' or 'sup', got {over!r}")
     integer("refinement", refinement, 1 if callable(reference) else 2)
-    norm_exponent(p)
 
 
 @dataclass(frozen=True)
 class _Levels:
+    """Measures the errors of all levels, each of which is a number of steps."""
+
     ensemble: Ensemble
     steps: tuple[int, ...]
     particles: int
@@ -129,20 +123,20 @@ class _Levels:
     reference: Reference
     over: Over
     p: float
-    cautions: Cautions
+    progress: Progress
 
-    def errors(self, replicas: range, parts: Parts) -> Tensor:
-        """(replicas, levels) errors of one batch."""
+    def errors(self, replicas: range) -> Tensor:
+        """The errors of one batch, of shape (replicas, levels)."""
 
         # Two neighbouring levels, or a level and the reference, are all that is needed at once.
         @lru_cache(maxsize=2)
         def states(steps: int | None) -> Tensor:
             if steps is None:
                 return self._exact(replicas)
-            with self.cautions.at(steps) if steps == self.steps[-1] else nullcontext():
+            with self.progress.saving_warnings(steps) if steps == self.steps[-1] else nullcontext():
                 return self._states(replicas, steps, self.ensemble.path(replicas, self.resolution))
 
-        def error(steps: int) -> Tensor:
+        def error(steps: int, _: range) -> Tensor:
             if self.reference == "previous":
                 other = states(steps // 2)
             else:
@@ -151,14 +145,13 @@ class _Levels:
             stride = (len(fine) - 1) // (len(coarse) - 1) if self.over == "sup" else 1
             return self.ensemble.error(coarse, fine[::stride], self.p)
 
-        names = (f"{steps} steps, {label(replicas)}" for steps in self.steps)
-        columns = [part(parts, name, error, n) for name, n in zip(names, self.steps, strict=True)]
+        columns = [self.progress.compute(f"{n} steps", [replicas], error, n) for n in self.steps]
         return torch.stack(columns, -1)
 
-    def errors_from_areas(self, groups: Sequence[range], parts: Parts) -> Tensor | None:
-        """(replicas, levels) errors that the areas of a run on each level's own grid may add.
+    def errors_from_areas(self, groups: Sequence[range]) -> Tensor | None:
+        """The errors (replicas, levels) that Lévy areas may add to a run on each level's own grid.
 
-        None if those areas are accurate enough for order 1, or if the solution ignores them.
+        The result is None if the areas are accurate enough for order 1, or have no effect.
         """
         ensemble = self.ensemble
         x0 = ensemble.start(range(1), self.particles)
@@ -180,15 +173,12 @@ class _Levels:
             perturbed = PerturbedPath(**vars(path), errors=found[self.steps.index(steps)])
             return ensemble.error(states(replicas, path), states(replicas, perturbed), self.p)
 
-        columns = [
-            torch.cat([part(parts, f"areas, {n} steps, {label(g)}", error, n, g) for g in groups])
-            for n in self.steps
-        ]
+        columns = [self.progress.compute(f"areas, {n} steps", groups, error, n) for n in self.steps]
         errors = torch.stack(columns, -1)
         return errors if errors.any() else None
 
     def _states(self, replicas: range, steps: int, path: BrownianPath) -> Tensor:
-        """(times, replicas, N, d) states: at t1, or on the grid but no finer than any level."""
+        """Solve for states (times, replicas, N, d): at t1, or at the times of the level's grid."""
         ensemble = self.ensemble
         x0 = ensemble.start(replicas, self.particles)
         if self.over == "final":
@@ -212,9 +202,8 @@ class _Levels:
             )
         if not xs.isfinite().all():
             raise ValueError("reference returned values that are not finite")
-        return (
-            xs[-1:] if self.over == "final" else xs[:: self.resolution // self.steps[-1]]
-        ).clone()
+        kept = xs[-1:] if self.over == "final" else xs[:: self.resolution // self.steps[-1]]
+        return kept.clone()
 
     def _brownian_motions(self, replicas: range, x0: Tensor) -> list[Tensor]:
         ensemble = self.ensemble

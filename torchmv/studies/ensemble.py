@@ -1,7 +1,6 @@
 """Independent replicas of a particle system: their starts, their paths and their solves."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -21,10 +20,12 @@ from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint, Store
 from torchmv.studies.initial import Initial, InitialLaw, as_law, draw_particles
-from torchmv.studies.progress import Parts
+from torchmv.studies.progress import Progress
 
 # Replicas are solved in batches of about this many particles: enough to hide a step's overhead.
 BATCH_PARTICLES = 2**16
+# The fields of `Ensemble` that a checkpoint records. Adding one would refuse all stored files.
+_STORED = ("stepper", "t1", "dim", "dtype", "t0", "seed", "levy_area", "levy_tolerance", "compile")
 
 
 class Options(TypedDict, total=False):
@@ -43,7 +44,7 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """Given (n, d) particles: a system of n as they stand, or else their empirical law."""
+    """Given (n, d) particles. They are resampled for a system of another size, or on request."""
 
     rows: Tensor
     resample: bool
@@ -77,7 +78,7 @@ def _law(initial: Initial, dim: int | None, resample: bool) -> InitialLaw:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """What all the solves of one study have in common."""
+    """The settings that all the solves of one study have in common."""
 
     stepper: Stepper
     law: InitialLaw
@@ -96,9 +97,9 @@ class Ensemble:
     def of(
         cls, stepper: Stepper, initial: Initial, t1: float, options: Options, *, resample: bool
     ) -> "Ensemble":
-        """A tensor `initial` decides dtype and device; else the stepper's tensors; else float64.
+        """Check the arguments of a study. With `resample`, given particles are always resampled.
 
-        With `resample`, given particles stand for their empirical law at every size.
+        The default dtype and device are those of `initial`, else the stepper's, else CPU float64.
         """
         if not isinstance(stepper, Stepper):
             raise TypeError(
@@ -120,40 +121,29 @@ class Ensemble:
         }
         return cls(stepper, law, t1, **{**defaults, **options})
 
-    @property
-    def round_off(self) -> float:
-        """Relative differences up to this size say nothing about a scheme."""
-        return 8 * torch.finfo(self.dtype).eps
-
     def system_size(self, particles: int | None) -> int:
-        """`particles`, by default the number of given initial particles, or else 1000."""
+        """Check `particles`. The default is the number of given particles, or else 1000."""
         if particles is not None:
             return integer("particles", particles)
         return len(self.law.rows) if isinstance(self.law, _Rows) else 1000
 
-    def expecting(self, steps: float, particle_steps: float) -> "Ensemble":
-        """Settle compile="auto" from the work of the whole study, not that of each solve."""
+    def for_workload(self, steps: float, particle_steps: float) -> "Ensemble":
+        """Decide compile="auto" from the work of the whole study, not that of each solve."""
         if self.compile == "auto" and worth_compiling(steps, particle_steps * self.dim):
             return replace(self, compile="prefer")
         return self
 
-    def parts(self, study: str, *others: Stepper, **settings: Any) -> Parts:
-        """The store of this study's finished parts, which refuses those of other settings."""
-        if self.checkpoint is None:
-            return {}
-        shared = {k: v for k, v in vars(self).items() if k not in ("law", "device", "checkpoint")}
+    def progress(self, study: str, *others: Stepper, **settings: Any) -> Progress:
+        """Open the study's checkpoint, if it has one. A file from other settings is refused."""
         named = {"study": study, "initial": self.law, "against": others}
-        return Store(self.checkpoint, named | shared | settings)
+        named |= {name: getattr(self, name) for name in _STORED} | settings
+        return Progress({} if self.checkpoint is None else Store(self.checkpoint, named))
 
     def start(self, replicas: range, particles: int) -> Tensor:
-        """(replicas, particles, d) initial particles, independent between batches."""
+        """Draw (replicas, particles, d) initial particles, independently for each batch."""
+        shape, seed = (len(replicas), particles), derive_seed(self.seed, "batch", replicas.start)
         return draw_particles(
-            self.law,
-            (len(replicas), particles),
-            dim=self.dim,
-            seed=derive_seed(self.seed, "batch", replicas.start),
-            dtype=self.dtype,
-            device=self.device,
+            self.law, shape, dim=self.dim, seed=seed, dtype=self.dtype, device=self.device
         )
 
     def path(self, replicas: range, resolution: int) -> BrownianPath:
@@ -174,9 +164,9 @@ class Ensemble:
             error.args = (f"With {steps} steps and N = {x0.shape[-2]}, {error}",)
             raise
 
-    def splittable(self) -> "Ensemble":
-        """With Legendre areas: only with these do a system's halves keep its Brownian motions, and
-        does a coarse solve have the law that it would have on a path of its own.
+    def with_legendre_areas(self) -> "Ensemble":
+        """Choose Legendre areas. Only with them do the halves of a system keep its Brownian
+        motions, and does a coarse solve have the same law as on a path of its own.
         """
         if self.levy_area not in ("auto", "legendre"):
             raise ValueError(
@@ -186,12 +176,8 @@ class Ensemble:
         return replace(self, levy_area="legendre")
 
     def solve_halves(self, x0: Tensor, path: BrownianPath, steps: int) -> Tensor:
-        """Final (replicas, 2, N/2, d) states of each system's halves, run as separate systems."""
+        """Solve the halves of each system separately, for final states (replicas, 2, N/2, d)."""
         return self.solve(x0.unflatten(-2, (2, -1)), path.split(2), steps).final
-
-    def using(self, stepper: Stepper) -> "Ensemble":
-        """The same starts and paths under another scheme."""
-        return replace(self, stepper=stepper)
 
     def times(self, steps: int) -> Tensor:
         """The steps + 1 times of a grid."""
@@ -204,24 +190,21 @@ class Ensemble:
         """
         domain = getattr(self.stepper, "domain", None)
         difference = getattr(domain, "difference", torch.sub)(x, y)
-        difference = difference.where(difference.abs() > self.round_off * x.abs(), 0.0)
+        round_off = 8 * torch.finfo(self.dtype).eps * x.abs()
+        difference = difference.where(difference.abs() > round_off, 0.0)
         distance = torch.linalg.vector_norm(difference, dim=-1, dtype=torch.float64).amax(0)
         scale = distance.amax(-1, keepdim=True).clamp_min(torch.finfo(torch.float64).tiny)
         return scale[..., 0] * (distance / scale).pow(p).mean(-1).pow(1 / p)
 
 
 def replica_count(replicas: int | None, particles: int, total: int) -> int:
-    """`replicas`, by default enough for about `total` particles in all, and 8 to 1024."""
+    """Check `replicas`. The default gives about `total` particles, with 8 to 1024 replicas."""
     if replicas is not None:
         return integer("replicas", replicas)
     return min(max(total // particles, 8), 1024)
 
 
-def batches(replicas: range, each: int, total: int = BATCH_PARTICLES) -> Iterator[range]:
-    """Consecutive parts of `replicas` of about `total` units, where one replica has `each`."""
-    size = max(total // each, 1)
-    return (replicas[first : first + size] for first in range(0, len(replicas), size))
-
-
-def label(replicas: range) -> str:
-    return f"replicas {replicas.start} to {replicas.stop - 1}"
+def batches(replicas: range, particles: int, limit: int = BATCH_PARTICLES) -> list[range]:
+    """Split into batches of at most `BATCH_PARTICLES` particles and `limit` replicas."""
+    size = max(min(BATCH_PARTICLES // particles, limit), 1)
+    return [replicas[first : first + size] for first in range(0, len(replicas), size)]

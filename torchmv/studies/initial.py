@@ -19,7 +19,7 @@ from torchmv.noise.grid import Grid
 
 Coordinates = float | Sequence[float] | Tensor
 
-# What a step needs: a run that cannot fit is refused before its particles are drawn.
+# A step needs about this many copies of the state. A run that cannot fit is refused in advance.
 _WORKING_COPIES = 12
 
 
@@ -32,7 +32,7 @@ class InitialLaw(Protocol):
         """The dimension d, or None if the law fits any."""
 
     def draw(self, shape: tuple[int, ...], seed: int) -> Tensor:
-        """Particles that broadcast to `shape` = (..., N, d), a function of `seed` alone."""
+        """Draw particles that broadcast to `shape` = (..., N, d) and depend only on `seed`."""
 
 
 Initial = Coordinates | Distribution | InitialLaw
@@ -142,7 +142,7 @@ class _Sampled:
         return shape[0] if shape else None
 
     def draw(self, shape: tuple[int, ...], seed: int) -> Tensor:
-        # Distributions take no generator, so the global ones are borrowed and put back.
+        # Distributions take no generator, so seed the global ones and restore them afterwards.
         gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
         with torch.random.fork_rng(devices=gpus):
             for generator in (torch.default_generator, *torch.cuda.default_generators):
@@ -151,7 +151,7 @@ class _Sampled:
 
 
 def as_law(initial: Initial) -> InitialLaw:
-    """The law that a number, a point, a torch distribution or a law stands for."""
+    """Convert a number, a point or a torch distribution to a law."""
     if isinstance(initial, InitialLaw):
         return initial
     return _Sampled(initial) if isinstance(initial, Distribution) else Point(initial)

@@ -1,7 +1,7 @@
 """Multilevel Monte Carlo for a functional of the mean-field law."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Unpack
 
@@ -14,11 +14,10 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
-from torchmv.studies.accuracy_warnings import Cautions, collecting_accuracy_warnings
-from torchmv.studies.ensemble import Ensemble, Options, batches, label
+from torchmv.studies.ensemble import Ensemble, Options, batches
 from torchmv.studies.initial import Initial
-from torchmv.studies.mlmc_estimate import PILOT, Level, MultilevelEstimate, next_samples
-from torchmv.studies.progress import Parts, part
+from torchmv.studies.mlmc_estimate import PILOT, Level, MultilevelEstimate, cost_of, next_samples
+from torchmv.studies.progress import Progress
 
 Functional = Callable[[EmpiricalMeasure], Tensor]
 
@@ -49,43 +48,46 @@ def mlmc(
     replica. With common noise, the estimate is its expectation. For an order-1 scheme and a smooth
     functional the cost is O(rmse^-2 log^2 rmse) particle-steps. At most `budget` of them are
     spent; if that is too few, a warning is given and the result is not `converged`.
+    `initial` and `options` are as in `convergence`.
+
+    Example:
+        >>> import torchmv as mv
+        >>> stepper = mv.Euler(mv.models.OrnsteinUhlenbeck())
+        >>> result = mv.mlmc(stepper, 1.0, lambda mu: mu.mean(), t1=1.0, rmse=0.05, steps=2)
+        >>> round(result.estimate, 1), result.converged
+        (0.6, True)
     """
     rmse, budget = positive("rmse", rmse), positive("budget", budget)
-    ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).splittable()
+    ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).with_legendre_areas()
     levels = [Level(0, integer("particles", particles), integer("steps", steps))]
     while len(levels) < len(PILOT):
         levels.append(levels[-1].finer())
     extra = list(PILOT)
-    if budget < (least := _cost(levels, extra)):
+    if budget < (least := cost_of(levels, extra)):
         raise ValueError(
             f"budget must cover the first samples, {least} particle-steps, got {budget:g}; "
             "raise it, or lower the coarsest level's particles and steps"
         )
     with leaving_no_trace(stepper, functional), torch.no_grad():
         _evaluate(functional, ensemble.start(range(3), levels[1].particles))
-    parts = ensemble.parts("mlmc", functional=functional, particles=particles, steps=steps)
+    progress = ensemble.progress("mlmc", functional=functional, particles=particles, steps=steps)
 
     taken = 0
-    with collecting_accuracy_warnings() as messages:
-        cautions = Cautions(parts, messages)
+    with progress.hiding_warnings():
         while any(extra):
             if len(extra) > len(levels):
                 levels.append(levels[-1].finer())
             pairs = list(zip(levels, extra, strict=True))
             taken += sum(2 * level.steps for level, count in pairs if count)
-            work = sum(level.cost for level in levels) + _cost(levels, extra)
-            ensemble = ensemble.expecting(taken, work)
-            levels = [_sample(ensemble, functional, *pair, parts, cautions) for pair in pairs]
+            work = sum(level.cost for level in levels) + cost_of(levels, extra)
+            ensemble = ensemble.for_workload(taken, work)
+            levels = [_sample(ensemble, functional, *pair, progress) for pair in pairs]
             result = MultilevelEstimate(tuple(levels), rmse, torch.finfo(ensemble.dtype).eps)
             extra = next_samples(result, budget)
-    cautions.warn(levels[-1].steps, stacklevel=2)
+    progress.warn(levels[-1].steps)
     for note in result.notes:
         warnings.warn(note, MultilevelWarning, stacklevel=2)
     return result
-
-
-def _cost(levels: Sequence[Level], samples: Sequence[int]) -> int:
-    return sum(level.sample_cost * count for level, count in zip(levels, samples, strict=True))
 
 
 def _evaluate(functional: Functional, x: Tensor) -> Tensor:
@@ -109,7 +111,7 @@ def _evaluate(functional: Functional, x: Tensor) -> Tensor:
 
 
 def _require_separate_replicas(functional: Functional, x: Tensor, values: Tensor) -> None:
-    """Refuse a functional whose ``values`` for some replicas of ``x`` change with the others."""
+    """Refuse a functional whose `values` for some replicas of `x` change with the others."""
     kept = (len(x) + 1) // 2
     others_replaced = torch.cat([x[:kept], x[:1].expand_as(x[kept:])])
 
@@ -125,19 +127,14 @@ def _require_separate_replicas(functional: Functional, x: Tensor, values: Tensor
 
 
 def _sample(
-    ensemble: Ensemble,
-    functional: Functional,
-    level: Level,
-    count: int,
-    parts: Parts,
-    cautions: Cautions,
+    ensemble: Ensemble, functional: Functional, level: Level, count: int, progress: Progress
 ) -> Level:
-    """`level` with `count` more samples, which are independent of those of every other level."""
+    """Add `count` samples to `level`. They are independent of the samples of every other level."""
     ensemble = replace(ensemble, seed=derive_seed(ensemble.seed, "level", level.level))
 
     def statistics(replicas: range) -> Tensor:
         x0, path = ensemble.start(replicas, level.particles), ensemble.path(replicas, level.steps)
-        with cautions.at(level.steps):
+        with progress.saving_warnings(level.steps):
             final = ensemble.solve(x0, path, level.steps).final
         fine = correction = _evaluate(functional, final)
         if not replicas.start:
@@ -155,6 +152,6 @@ def _sample(
         return torch.stack([mean, variance * len(replicas)], -1)
 
     for group in batches(range(level.samples, level.samples + count), level.particles):
-        name = f"level {level.level}, {label(group)}"
-        level = level.including(len(group), part(parts, name, statistics, group))
+        found = progress.compute(f"level {level.level}", [group], statistics)
+        level = level.including(len(group), found)
     return level

@@ -17,19 +17,19 @@ PRIOR_OF_SPREAD = (0.4, 0.3)
 # The prior where a correction has at least this share of the functional's own spread.
 PRIOR_AT_A_KINK = (0.02, 0.4)
 KINK = 0.6
-# The order that is used is the slowest one that leaves this much probability to slower ones.
-DOUBT = 0.3
+# This quantile of the order's posterior law is used, to err on the side of a larger bias.
+QUANTILE = 0.3
 # Corrections that fall more slowly than this say nothing about their limit.
 SLOWEST = 0.1
 # The spread only hints at the order, so on its own it never lowers the order below this.
 SLOWEST_FROM_SPREAD = 0.25
 # Terms of higher order move a value off a geometric sequence by about this share.
-BEND = 0.02
+MODEL_ERROR = 0.02
 # Corrections are skewed, so fewer samples than this often miss most of their spread.
-ENOUGH = 24
+MIN_SAMPLES = 24
 # Above this order, a slow term counts only if it exceeds this many of its standard errors.
 NEARLY_FIRST = 0.6
-SUSPICIOUS = 1.5
+SIGNIFICANT = 1.5
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,9 @@ class Bias:
 
 
 def remaining_bias(corrections: Sequence[Correction]) -> Bias:
-    """The sum of all corrections after these; infinite if they do not fall."""
-    spread = _order_of_spread([each for each in corrections if each.samples >= ENOUGH][-WINDOW:])
+    """Estimate the sum of all later corrections. It is infinite if they do not fall."""
+    well_sampled = [each for each in corrections if each.samples >= MIN_SAMPLES]
+    spread = _order_of_spread(well_sampled[-WINDOW:])
     recent = _with_plausible_noise(corrections, spread)[-WINDOW:]
     order = min(_order_of_means(recent[-3:]), spread)
     if order < SLOWEST:
@@ -73,7 +74,7 @@ def remaining_bias(corrections: Sequence[Correction]) -> Bias:
     largest = max(mean / ratio**back for back, mean in enumerate(clear)) / (ratio - 1)
     # A slow term can hide under one of order 1, or cancel it, and still make most of the bias.
     mixed = _tail(recent, 1.0, min(order, 0.5))
-    if order > NEARLY_FIRST and mixed.size < SUSPICIOUS * mixed.noise:
+    if order > NEARLY_FIRST and mixed.size < SIGNIFICANT * mixed.noise:
         mixed = Bias(0.0)
     single = _tail(recent[-3:], order)
     size, noise = max(largest, single.size, mixed.size), max(single.noise, mixed.noise)
@@ -86,7 +87,7 @@ def _with_plausible_noise(corrections: Sequence[Correction], order: float) -> li
     """Give a level with few samples at least the spread that the level below it predicts."""
     result = list(corrections[:1])
     for each in corrections[1:]:
-        least = result[-1].deviation / 2**order if each.samples <= 2 * ENOUGH else 0.0
+        least = result[-1].deviation / 2**order if each.samples <= 2 * MIN_SAMPLES else 0.0
         result.append(replace(each, deviation=max(each.deviation, least)))
     return result
 
@@ -106,7 +107,7 @@ def _tail(corrections: Sequence[Correction], *orders: float) -> Bias:
 def _order_of_means(corrections: Sequence[Correction]) -> float:
     """The order of a geometric sequence through the means, given their noise."""
     means = np.array([each.mean for each in corrections])
-    noise = np.hypot([each.noise for each in corrections], BEND * means)
+    noise = np.hypot([each.noise for each in corrections], MODEL_ERROR * means)
     if not noise.all():
         return 1.0
     shapes = 2 ** -np.outer(ORDERS, np.arange(len(means))) * (noise.min() / noise)
@@ -130,7 +131,7 @@ def _order_of_spread(corrections: Sequence[Correction]) -> float:
 
     def misfit(spreads: np.ndarray, variance: float) -> np.ndarray:
         """χ² for each order, if the logarithm of a spread has this variance times 1 / samples."""
-        weights = 1 / (variance / samples + BEND**2)
+        weights = 1 / (variance / samples + MODEL_ERROR**2)
         flat = np.log(spreads) + math.log(2) * np.outer(ORDERS, levels)
         return (flat - np.average(flat, 1, weights)[:, None]) ** 2 @ weights
 
@@ -145,4 +146,4 @@ def _cautious_order(log_likelihood: np.ndarray, likely: tuple[float, float]) -> 
     """A low quantile of the order's posterior law, and at most 1."""
     prior = np.select([ORDERS == 1, ORDERS == 0.5], likely, (1 - sum(likely)) / (len(ORDERS) - 2))
     mass = np.cumsum(prior * np.exp(log_likelihood - log_likelihood.max()))
-    return min(float(ORDERS[np.searchsorted(mass, DOUBT * mass[-1])]), 1.0)
+    return min(float(ORDERS[np.searchsorted(mass, QUANTILE * mass[-1])]), 1.0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 from torch import Tensor
@@ -10,10 +10,10 @@ from torch import Tensor
 from torchmv.studies.mlmc_bias import Bias, Correction, remaining_bias
 from torchmv.tables import Row, format_table
 
-# Samples that the first levels start with, and those that each further level starts with.
+# The first three levels start with these numbers of samples, and each later level with FEWEST.
 PILOT = (128, 64, 32)
 FEWEST = 8
-# The least samples of the levels below a new one, from which a slow bias is extrapolated.
+# To extrapolate a slowly falling bias, the levels below a new one need this many samples.
 SUPPORT = (24, 64, 128)
 # A bias is clear once it exceeds this many of its own standard errors.
 CLEAR = 2.0
@@ -21,7 +21,7 @@ CLEAR = 2.0
 BIAS_SHARE = 0.25
 # A slow bias may take more, because each further level costs fourfold and gains little.
 SLOW_BIAS_SHARE = 0.85
-# Stopping when an estimated error is first low enough favours underestimates, so the aim is lower.
+# Stopping at the first low error estimate favours underestimates, so aim at this share of rmse.
 MARGIN = 0.85
 
 
@@ -43,7 +43,7 @@ class Level:
 
     @property
     def sample_cost(self) -> int:
-        """The particle-steps of the system, and above level 0 of its halves on half the steps."""
+        """The particle-steps of one sample: the system and, above level 0, its two halves."""
         fine = self.particles * self.steps
         return fine + fine // 2 if self.level else fine
 
@@ -59,8 +59,8 @@ class Level:
         return Level(self.level + 1, 2 * self.particles, 2 * self.steps)
 
     def including(self, count: int, statistics: Tensor) -> "Level":
-        """Pool with `count` more samples, whose `statistics` are (2, 2): for the correction and
-        for the functional, the mean and the sum of squared deviations from it.
+        """Pool with `count` more samples. `statistics` has a row for the correction and one for
+        the functional, each with the mean and the sum of squared deviations from it.
         """
         total = self.samples + count
 
@@ -70,17 +70,9 @@ class Level:
             squares += shift * shift * self.samples * count / total
             return mean + shift * count / total, squares / max(total - 1, 1)
 
-        correction, functional = statistics.tolist()
-        mean, variance = pooled(self.mean, self.variance, correction)
-        fine_mean, fine_variance = pooled(self.fine_mean, self.fine_variance, functional)
-        return replace(
-            self,
-            samples=total,
-            mean=mean,
-            variance=variance,
-            fine_mean=fine_mean,
-            fine_variance=fine_variance,
-        )
+        correction = pooled(self.mean, self.variance, statistics[0].tolist())
+        fine = pooled(self.fine_mean, self.fine_variance, statistics[1].tolist())
+        return Level(self.level, self.particles, self.steps, total, *correction, *fine)
 
 
 @dataclass(frozen=True)
@@ -106,23 +98,18 @@ class MultilevelEstimate:
 
         While they grow or hardly fall, they say nothing about the limit, and the bias is infinite.
         """
-        return math.hypot(self._bias.size, self._bias.noise)
+        return math.hypot(self.extrapolation.size, self.extrapolation.noise)
 
     @cached_property
-    def _bias(self) -> Bias:
+    def extrapolation(self) -> Bias:
+        """The bias as extrapolated from the corrections, with its own standard error."""
         if self._growing:
             return Bias(math.inf)
-        corrections = [
-            Correction(
-                level.mean,
-                math.sqrt(level.variance),
-                math.sqrt(level.fine_variance),
-                level.samples,
-                self._rounding(level),
-            )
-            for level in self.levels[1:]
-        ]
-        return remaining_bias(corrections)
+        return remaining_bias([self._correction(level) for level in self.levels[1:]])
+
+    def _correction(self, level: Level) -> Correction:
+        deviations = math.sqrt(level.variance), math.sqrt(level.fine_variance)
+        return Correction(level.mean, *deviations, level.samples, self._rounding(level))
 
     def _rounding(self, level: Level) -> float:
         return self._round_off * level.steps * abs(level.fine_mean)
@@ -150,24 +137,24 @@ class MultilevelEstimate:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the reader of `estimate` must know, in sentences."""
+        """Caveats on `estimate`, as sentences."""
+        ended = f"The budget ended after {self.cost:.3g} particle-steps"
         if self._growing:
             return (
-                f"The budget ended after {self.cost:.3g} particle-steps, while the corrections "
-                "were still growing, so the estimate may be far off. The steps do not yet resolve "
-                "the dynamics: raise steps and budget, or choose another scheme.",
+                f"{ended}, while the corrections were still growing, so the estimate may be far "
+                "off. The steps do not yet resolve the dynamics: raise steps and budget, or "
+                "choose another scheme.",
             )
         if self.bias == math.inf:
             return (
-                f"The budget ended after {self.cost:.3g} particle-steps, while the corrections "
-                "were hardly falling, so the estimate may be far off. Raise particles, steps and "
-                "budget, and check that the functional has a limit as N grows.",
+                f"{ended}, while the corrections were hardly falling, so the estimate may be far "
+                "off. Raise particles, steps and budget, and check that the functional has a limit "
+                "as N grows.",
             )
         if not self.converged:
             return (
-                f"The budget ended after {self.cost:.3g} particle-steps, at an estimated error of "
-                f"{self.error:.3g} (bias {self.bias:.3g}) where {self.rmse:.3g} was requested. "
-                "Raise budget or rmse.",
+                f"{ended}, at an estimated error of {self.error:.3g} (bias {self.bias:.3g}) where "
+                f"{self.rmse:.3g} was requested. Raise budget or rmse.",
             )
         if self.error == 0:
             return (
@@ -186,9 +173,10 @@ class MultilevelEstimate:
 
 
 def _variances(levels: Sequence[Level]) -> list[float]:
-    """Few samples can miss most of a variance, so theirs may fall by at most 8 a level.
+    """The levels' variances, raised where the samples may have missed most of them.
 
-    A level whose corrections were all equal may have missed a rare event, however many they were.
+    With few samples, a variance may fall by at most a factor 8 from the level before. A level whose
+    corrections were all equal may have missed a rare event, however many samples it has.
     """
     variances = [level.variance for level in levels]
     for k in range(1, len(levels)):
@@ -199,21 +187,27 @@ def _variances(levels: Sequence[Level]) -> list[float]:
     return variances
 
 
-def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
-    """How many samples to add to each level, or to a new last one; none at the aim or `budget`.
+def cost_of(levels: Sequence[Level], samples: Sequence[int]) -> int:
+    """The particle-steps that these numbers of samples take on these levels."""
+    return sum(level.sample_cost * count for level, count in zip(levels, samples, strict=True))
 
-    The target falls at most fourfold a round. Variances thus settle before much is spent on them,
-    and bias and noise are in balance whenever the budget ends.
+
+def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
+    """Decide how many samples to add to each level, and perhaps to a new last one.
+
+    No samples are added once the error is low enough or the budget is spent. The target falls at
+    most fourfold in a round, so that variances settle before much is spent on them, and bias and
+    noise are in balance whenever the budget ends.
     """
     levels, remaining = result.levels, budget - result.cost
     if result.error <= MARGIN * result.rmse:
         return []
     aim = max(MARGIN * result.rmse, result.error / 4)
     allowed = (1 - BIAS_SHARE) * aim**2
-    if result._bias.slow and result.bias**2 <= SLOW_BIAS_SHARE * aim**2:
+    if result.extrapolation.slow and result.bias**2 <= SLOW_BIAS_SHARE * aim**2:
         allowed = min(allowed, aim**2 - result.bias**2)
     elif result.standard_error**2 <= allowed or result.bias > result.standard_error:
-        return _against_bias(result, remaining)
+        return _reduce_bias(result, remaining)
     # The cost at a given variance is least with samples proportional to sqrt(variance / cost).
     # Aiming a little lower spares rounds that would add a handful of samples.
     pairs = list(zip(_variances(levels), levels, strict=True))
@@ -222,21 +216,19 @@ def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
         max(math.ceil(scale * math.sqrt(v / level.sample_cost)) - level.samples, 0)
         for v, level in pairs
     ]
-    cost = sum(count * level.sample_cost for count, level in zip(extra, levels, strict=True))
-    return [int(count * min(remaining / cost, 1.0)) for count in extra]
+    return [int(count * min(remaining / cost_of(levels, extra), 1.0)) for count in extra]
 
 
-def _against_bias(result: MultilevelEstimate, remaining: float) -> list[int]:
-    """A new level if the bias is clear, and else more samples on the levels that estimate it."""
-    levels, bias = result.levels, result._bias
+def _reduce_bias(result: MultilevelEstimate, remaining: float) -> list[int]:
+    """Add a level if the bias is clear, and otherwise sample the levels that estimate it."""
+    levels, bias = result.levels, result.extrapolation
 
     def affordable(wanted: Sequence[int], new: int) -> list[int]:
-        """The samples that bring the levels, from the last one down, to the `wanted` numbers."""
+        """Fill the levels up to `wanted`, from the last one down, or return [] if over budget."""
         extra = [0] * len(levels)
         for level, count in zip(levels[:0:-1], wanted, strict=False):
             extra[level.level] = max(count - level.samples, 0)
-        cost = sum(count * level.sample_cost for count, level in zip(extra, levels, strict=True))
-        cost += new * levels[-1].finer().sample_cost
+        cost = cost_of(levels, extra) + new * levels[-1].finer().sample_cost
         return extra + [new] * bool(new) if cost <= remaining else []
 
     if bias.size > CLEAR * bias.noise:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv.tables import Row, format_table
 
 CONFIDENCE = 0.95
-# Orders closer than this are the same for practical purposes: the candidates are 1/2 apart.
+# Orders closer than this count as equal, since the orders of interest are 1/2 apart.
 ORDER_RESOLUTION = 0.1
 # A slower fall is a plateau, such as that of errors as large as the solution itself.
 LEAST_ORDER = 0.2
@@ -104,7 +104,7 @@ class Study:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the reader of `order` should know, in sentences."""
+        """Caveats on `order`, as sentences."""
         return tuple(filter(None, (self._area_note(), self._regime_note(), self._sampling_note())))
 
     def between(self, smallest: int, largest: int | None = None) -> "Study":
@@ -118,11 +118,10 @@ class Study:
 
     def table(self) -> list[Row]:
         """One row for each size."""
+        rows = zip(self.sizes, self.errors, self.error_bars, strict=True)
         return [
             {self.variable: size, "error": error, "error_low": low, "error_high": high}
-            for size, error, (low, high) in zip(
-                self.sizes, self.errors, self.error_bars, strict=True
-            )
+            for size, error, (low, high) in rows
         ]
 
     def __str__(self) -> str:
@@ -161,14 +160,14 @@ class Study:
         estimate, half = jackknife(statistic, self._powers)
         return float(estimate), float(half)
 
-    def _halves(self, powers: Tensor) -> Tensor:
+    def _half_orders(self, powers: Tensor) -> Tensor:
         """The orders over the smaller and the larger sizes; an odd middle belongs to both."""
         count = len(self.sizes)
         parts = slice((count + 1) // 2), slice(count // 2, None)
         return torch.stack([self._order(powers, part) for part in parts])
 
     def _bends(self) -> bool:
-        bend, half = self._fit(lambda powers: self._halves(powers).diff(dim=0)[0])
+        bend, half = self._fit(lambda powers: self._half_orders(powers).diff(dim=0)[0])
         return abs(bend) > ORDER_RESOLUTION and not abs(bend) <= half
 
     def _area_note(self) -> str | None:
@@ -198,7 +197,7 @@ class Study:
             return f"Three or more numbers of {self.variable} are needed to judge the fit."
         if self._straight:
             return None
-        first, last = self._halves(self._powers.mean(0)).tolist()
+        first, last = self._half_orders(self._powers.mean(0)).tolist()
         if max(first, last) <= LEAST_ORDER or not self._bends():
             return (
                 f"The errors hardly fall with the number of {self.variable}: either they are not "
@@ -227,7 +226,7 @@ class Study:
 
 
 def describe_order(study: Study) -> str:
-    """Such as "order 0.51 (0.48 to 0.54)"."""
+    """Format the fitted order, as in "order 0.51 (0.48 to 0.54)"."""
     low, high = study.interval
     if math.isnan(study.order):
         return "no order"

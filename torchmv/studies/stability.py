@@ -3,24 +3,25 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
+from torchmv.arguments import finite
 from torchmv.errors import AccuracyWarning, DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.accuracy.review import coarse_on_purpose
-from torchmv.studies.arguments import nested_steps, norm_exponent
+from torchmv.studies.arguments import nested_steps
 from torchmv.studies.baselines import with_and_without_taming
-from torchmv.studies.ensemble import Ensemble, Options, batches, label, replica_count
+from torchmv.studies.ensemble import Ensemble, Options, batches, replica_count
 from torchmv.studies.initial import Initial
 from torchmv.studies.orders import Study, jackknife
-from torchmv.studies.progress import part
 from torchmv.tables import Row, format_table
 
+# A peak that is this many times the one on the finest grid is reported as an explosion.
 EXPLOSION = 1e4
 
 
@@ -50,7 +51,7 @@ class Moments:
         return Study("steps", self.steps[first + 1 :], self.final[:, first:].diff().abs())
 
     def table(self) -> list[Row]:
-        """Means over all replicas: leaving out those that diverged would hide the instability."""
+        """Average over all replicas, since leaving out diverged ones would hide the instability."""
         scale = self.final.amax(0).clamp_min(1.0)
         _, half = jackknife(lambda mean: mean, self.final / scale)
         mean, half = self.final.mean(0), half * scale
@@ -81,10 +82,8 @@ class Stability:
         for name, moments in self.schemes.items():
             lost = zip(moments.steps, moments.diverged, strict=True)
             if counts := [f"{count} at {steps} steps" for steps, count in lost if count]:
-                notes.append(
-                    f"Of {len(moments.final)} replicas, these diverged ({name}): "
-                    f"{', '.join(counts)}."
-                )
+                total = len(moments.final)
+                notes.append(f"Of {total} replicas, these diverged ({name}): {', '.join(counts)}.")
             peaks = moments.peak.mean(0).tolist()
             pairs = zip(moments.steps, peaks, strict=True)
             if huge := [str(n) for n, peak in pairs if EXPLOSION * peaks[-1] < peak < math.inf]:
@@ -115,12 +114,20 @@ def stability(
     p: float = 2.0,
     **options: Unpack[Options],
 ) -> Stability:
-    """E |Y|^p for each number of `steps` on one path, and how many replicas diverge.
+    """Measure E |Y|^p for each number of `steps` on one path, and count the replicas that diverge.
 
-    One stepper is run "tamed" and "untamed" (one that takes no taming, beside plain Euler).
-    A mapping from names to steppers compares just those.
+    One stepper is run "tamed" and "untamed", or beside plain Euler if it takes no taming. A mapping
+    from names to steppers compares just those. `initial` and `options` are as in `convergence`.
+    `result[name]` has the moments `final` and `peak`, of shape (replicas, len(steps)).
+
+    Example:
+        >>> import torchmv as mv
+        >>> stepper = mv.Euler(mv.models.Example1())
+        >>> result = mv.stability(stepper, 20.0, t1=1.0, steps=(8, 16), particles=4, replicas=2)
+        >>> result["untamed"].diverged, result["tamed"].diverged
+        ((2, 2), (0, 0))
     """
-    steps, p = nested_steps(steps), norm_exponent(p)
+    steps, p = nested_steps(steps), finite("p", p, minimum=1)
     if isinstance(stepper, Mapping) and not stepper:
         raise ValueError("stepper must be a scheme or a mapping from names to schemes, got {}")
     first = next(iter(stepper.values())) if isinstance(stepper, Mapping) else stepper
@@ -128,22 +135,22 @@ def stability(
     schemes = stepper if isinstance(stepper, Mapping) else with_and_without_taming(stepper)
     particles = ensemble.system_size(particles)
     replicas = replica_count(replicas, particles, 2**13)
-    groups = list(batches(range(replicas), particles))
+    groups = batches(range(replicas), particles)
     draws = len(steps) * steps[-1]
-    ensemble = ensemble.expecting(draws * len(groups), draws * particles * replicas)
-    parts = ensemble.parts(
+    ensemble = ensemble.for_workload(draws * len(groups), draws * particles * replicas)
+    progress = ensemble.progress(
         "stability", *schemes.values(), steps=steps, particles=particles, replicas=replicas, p=p
     )
 
     def moment(mu: EmpiricalMeasure) -> Tensor:
         return mu.expect(lambda y: torch.linalg.vector_norm(y, dim=-1, keepdim=True) ** p)
 
-    def moments(scheme: Stepper, count: int, group: range, x0: Tensor | None = None) -> Tensor:
-        """(replicas, 2) final and largest moments. A blow-up is traced by bisection."""
+    def moments(scheme: Ensemble, count: int, group: range, x0: Tensor | None = None) -> Tensor:
+        """Final and peak moments (replicas, 2). Diverging replicas are found by bisection."""
         x0 = ensemble.start(group, particles) if x0 is None else x0
         path = ensemble.path(group, steps[-1])
         try:
-            solution = ensemble.using(scheme).solve(x0, path, count, observables={"m": moment})
+            solution = scheme.solve(x0, path, count, observables={"m": moment})
         except DivergenceError:
             if len(group) == 1:
                 return x0.new_full((1, 2), math.inf)
@@ -153,13 +160,11 @@ def stability(
         peak = values.amax(0)
         return torch.stack([values[-1], peak], -1).where(peak.isfinite()[:, None], math.inf)
 
-    def measure(name: str, count: int) -> Tensor:
-        prefix = f"{name}, {count} steps"
-        return torch.cat(
-            [part(parts, f"{prefix}, {label(g)}", moments, schemes[name], count, g) for g in groups]
-        )
+    def measure(name: str) -> Moments:
+        scheme = replace(ensemble, stepper=schemes[name])
+        each = [progress.compute(f"{name}, {n} steps", groups, moments, scheme, n) for n in steps]
+        return Moments(steps, *torch.stack(each, 1).unbind(-1))
 
-    # Steps that are too coarse for the model are what this study is about.
+    # This study takes steps that are too coarse on purpose, so it gives no accuracy warnings.
     with coarse_on_purpose(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        results = {name: torch.stack([measure(name, n) for n in steps], 1) for name in schemes}
-    return Stability({name: Moments(steps, *each.unbind(-1)) for name, each in results.items()}, p)
+        return Stability({name: measure(name) for name in schemes}, p)

@@ -1,56 +1,50 @@
-"""What the studies over the number of particles share."""
+"""The loop that the studies over the number of particles share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchmv.arguments import integer
+from torchmv.arguments import finite, integer
 from torchmv.noise.brownian import BrownianPath
 from torchmv.schemes.stepper import Stepper
-from torchmv.studies.accuracy_warnings import Cautions, collecting_accuracy_warnings
-from torchmv.studies.arguments import norm_exponent
-from torchmv.studies.ensemble import Ensemble, batches, label
+from torchmv.studies.ensemble import Ensemble, batches
 from torchmv.studies.orders import Study
-from torchmv.studies.progress import part
 
 Comparison = Callable[[Ensemble, Tensor, BrownianPath], tuple[Tensor, Tensor]]
 
 
-def against_size(
+def errors_by_size(
     name: str,
     ensemble: Ensemble,
     compare: Comparison,
-    *others: Stepper,
-    particles: Sequence[int],
+    sizes: tuple[int, ...],
     steps: int,
     replicas: int,
     p: float,
+    *others: Stepper,
     draws: int = 1,
 ) -> Study:
-    """The L^p distance between the two states of `compare(ensemble, x0, path)`, for each N.
+    """Measure the L^p distance between the two states of `compare(ensemble, x0, path)` at each N.
 
     These errors are mostly common to a system's particles, so a large system needs as many
-    replicas as a small one. A particle takes about `draws` normals a step.
+    replicas as a small one. `others` are the further steppers that `compare` uses, and `draws` is
+    about the number of normals that a particle needs in a step.
     """
-    steps, p = integer("steps", steps), norm_exponent(p)
-    groups = {size: list(batches(range(replicas), size)) for size in particles}
+    steps, p = integer("steps", steps), finite("p", p, minimum=1)
+    groups = {size: batches(range(replicas), size) for size in sizes}
     solves = 2 * sum(map(len, groups.values()))
-    work = (1 + draws) * steps * replicas * sum(particles)
-    ensemble = ensemble.expecting(solves * steps, work)
-    parts = ensemble.parts(name, *others, particles=particles, steps=steps, replicas=replicas, p=p)
+    ensemble = ensemble.for_workload(solves * steps, (1 + draws) * steps * replicas * sum(sizes))
+    settings = {"particles": sizes, "steps": steps, "replicas": replicas, "p": p}
+    progress = ensemble.progress(name, *others, **settings)
 
     def error(size: int, group: range) -> Tensor:
         x0, path = ensemble.start(group, size), ensemble.path(group, steps)
-        with cautions.at(size):
+        with progress.saving_warnings(size):
             x, y = compare(ensemble, x0, path)
         return ensemble.error(x[None], y[None], p)
 
-    with collecting_accuracy_warnings() as messages:
-        cautions = Cautions(parts, messages)
-        columns = [
-            torch.cat([part(parts, f"N = {n}, {label(g)}", error, n, g) for g in groups[n]])
-            for n in particles
-        ]
-    cautions.warn(particles[-1], stacklevel=3)
-    return Study("particles", tuple(particles), torch.stack(columns, -1), p)
+    with progress.hiding_warnings():
+        columns = [progress.compute(f"N = {n}", groups[n], error, n) for n in sizes]
+    progress.warn(sizes[-1])
+    return Study("particles", sizes, torch.stack(columns, -1), p)
