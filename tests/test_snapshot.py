@@ -1,8 +1,8 @@
 """A snapshot sees changes that leave names, or even values, as they were."""
 
 import concurrent.futures
+import copy
 import gc
-import pickle
 import types
 import weakref
 
@@ -57,7 +57,7 @@ def test_a_stepper_that_its_model_refers_to_is_collected(equation):
     model = equation(lambda t, x, mu: -x)
     model.owner = [mv.Euler(model)]
     mv.solve(model.owner[0], torch.ones(3, 1), t1=1, steps=2)
-    assert pickle.loads(pickle.dumps(vars(model.owner[0])["_passed"])) is None
+    assert "_passed" in vars(model.owner[0]) and "_passed" not in vars(copy.copy(model.owner[0]))
     alive = weakref.ref(model)
     del model
     gc.collect()

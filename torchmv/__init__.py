@@ -2,6 +2,7 @@
 
 from torchmv import experiments as experiments
 from torchmv import models
+from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.lions import lions_derivative
 from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
 from torchmv.files import read_particles
@@ -20,11 +21,13 @@ from torchmv.schemes.euler import Euler
 from torchmv.schemes.failure import StepError
 from torchmv.schemes.implicit import ImplicitEuler
 from torchmv.schemes.milstein import Milstein
+from torchmv.schemes.milstein_noise import milstein_noise
 from torchmv.schemes.split_step import SplitStep
 from torchmv.schemes.state_tamed import StateTamedEuler
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.taming import Taming
 from torchmv.schemes.truncated import TruncatedEuler
+from torchmv.solver.loop import Hook
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint
@@ -44,11 +47,13 @@ __all__ = [
     "BrownianPath",
     "Checkpoint",
     "Circle",
+    "Coefficients",
     "CompileError",
     "Constrained",
     "DivergenceError",
     "EmpiricalMeasure",
     "Euler",
+    "Hook",
     "ImplicitEuler",
     "Increment",
     "McKeanVlasovSDE",
@@ -69,6 +74,7 @@ __all__ = [
     "distance",
     "lions_decay",
     "lions_derivative",
+    "milstein_noise",
     "mlmc",
     "models",
     "read_particles",

@@ -1,7 +1,5 @@
 """The exceptions and warnings that callers may want to catch by name, and how to give one."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from typing import Any
@@ -14,21 +12,44 @@ class ShapeError(ValueError):
 
 
 class CompileError(RuntimeError):
-    """``compile=True`` was asked for where compilation cannot work."""
+    """``compile=True`` was asked for where compilation cannot work.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.ImplicitEuler(mv.models.Example2())
+        >>> mv.solve(stepper, torch.ones(5, 1), t1=1.0, steps=4, compile=True)
+        Traceback (most recent call last):
+        torchmv.errors.CompileError: ImplicitEuler cannot be compiled, ...
+    """
 
 
 class AccuracyWarning(RuntimeWarning):
-    """A run finishes, but its step size or tolerance is too coarse for the model."""
+    """A run finishes, but its step size or tolerance is too coarse for the model.
+
+    Example:
+        >>> import warnings, torch, torchmv as mv
+        >>> stepper = mv.Euler(mv.models.Example2(), mv.Taming())
+        >>> with warnings.catch_warnings(action="error", category=mv.AccuracyWarning):
+        ...     mv.solve(stepper, torch.full((5, 1), 100.0), t1=1.0, steps=32)
+        Traceback (most recent call last):
+        torchmv.errors.AccuracyWarning: Taming(power=1.0, rate=1.0) removes ...% of the drift ...
+    """
 
 
 class DivergenceError(RuntimeError):
-    """A step left the finite numbers.
+    """A step made a particle infinite or NaN.
 
     Attributes:
         step: the number of the step that failed, counted from 1.
         time: the time at the end of that step.
         count: how many particles are not finite there.
         state: the particles before that step, which are all finite.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.solve(mv.Euler(mv.models.Example2()), torch.full((5, 1), 10.0), t1=1.0, steps=8)
+        Traceback (most recent call last):
+        torchmv.errors.DivergenceError: 5 of 5 particles became non-finite at step 4 (t = 0.5). ...
     """
 
     def __init__(self, step: int, time: float, count: int, state: Tensor) -> None:

@@ -1,7 +1,5 @@
 """Refusal of sizes that cannot fit, before anything is allocated."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import psutil

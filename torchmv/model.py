@@ -1,7 +1,5 @@
 """The equation: what a user writes."""
 
-from __future__ import annotations
-
 from torch import Tensor, nn
 
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -23,6 +21,16 @@ class McKeanVlasovSDE(nn.Module):
             the dimensions before ``d`` may be 1.
         commutative: declares ∇σᵏ σˡ = ∇σˡ σᵏ for all columns, so that Milstein's scheme needs no
             areas between a particle's own Brownian motions.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> class Consensus(mv.McKeanVlasovSDE):
+        ...     def drift(self, t, x, mu):
+        ...         return mu.mean() - x
+        ...     def diffusion(self, t, x, mu):
+        ...         return 0.0
+        >>> mv.solve(mv.Euler(Consensus()), torch.tensor([[0.0], [2.0]]), t1=0.5, steps=1).final.T
+        tensor([[0.5000, 1.5000]])
     """
 
     noise: str = "diagonal"

@@ -1,7 +1,5 @@
 """Keeping a caller's `torch.compile` and `torch.autocast` out of code that they would spoil."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import sys

@@ -263,7 +263,7 @@ def test_auto_compiles_long_runs_only_and_warns_once(monkeypatch):
         warnings.simplefilter("default")
         mv.solve(stepper, particles(4, 1), t1=0.5, steps=10)
         assert not caught
-        monkeypatch.setattr("torchmv.solver.engine._COMPILATION", 1e-3)
+        monkeypatch.setattr("torchmv.solver.backends.choice._COMPILATION", 1e-3)
         for seed in range(3):
             assert not mv.solve(stepper, particles(4, 1), t1=0.5, steps=10, seed=seed).compiled
     assert len([warning for warning in caught if "eagerly" in str(warning.message)]) == 1
@@ -325,7 +325,7 @@ def test_a_traced_step_stays_on_the_gpu():
     with FakeTensorMode(), torch.no_grad():
         x = torch.ones(300, 1, device="cuda")
         stepper = mv.Milstein(mv.models.Example5(), taming=mv.Taming())
-        stepper._checked = True
+        stepper.checked(torch.zeros((), dtype=torch.float64, device="cuda"), x)
         system = System((300, 1), 0, x.dtype, x.device)
         driver = mv.BrownianPath(0, 16).bind(system, Grid(0, 1, 16))
         step = trace_step(stepper, driver, x)

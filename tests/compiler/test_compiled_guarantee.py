@@ -75,7 +75,7 @@ def test_values_from_outside_pytorch_are_never_frozen(equation, source, n):
 
 
 def test_jumps_drawn_with_numpy_have_their_variance(equation, monkeypatch):
-    monkeypatch.setattr("torchmv.solver.engine._COMPILATION", 0)
+    monkeypatch.setattr("torchmv.solver.backends.choice._COMPILATION", 0)
     rng = np.random.default_rng(0)
     model = equation(lambda t, x, mu: 50 * torch.from_numpy(rng.poisson(2 / 50, x.shape)).to(x))
     with pytest.warns(RuntimeWarning, match="changes rng"):

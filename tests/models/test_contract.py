@@ -141,3 +141,16 @@ def test_a_subclass_keeps_its_own_attributes_and_properties(kind):
     model.parametrizations[name][0].right_inverse = lambda value: value
     setattr(model, name, torch.tensor(0.25))
     assert getattr(model, name) == 0.25 and not list(model.buffers())
+
+
+def test_only_a_tensor_of_the_papers_examples_sets_the_dtype_of_a_study(kind):
+    seen = set()
+
+    class Watched(kind):
+        def drift(self, t, x, mu):
+            seen.add(x.dtype)
+            return super().drift(t, x, mu)
+
+    stepper = mv.Euler(Watched(**tensors(kind)))
+    mv.convergence(stepper, STARTS[kind], t1=0.02, steps=(2, 4, 8), particles=4, replicas=2)
+    assert seen == {torch.float32 if kind.__name__.startswith("Example") else torch.float64}

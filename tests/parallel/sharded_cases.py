@@ -15,7 +15,7 @@ import torch.distributed as dist
 import torchmv as mv
 from torchmv.measure import pairwise
 from torchmv.parallel import shards
-from torchmv.schemes import milstein
+from torchmv.schemes import milstein_noise
 
 FOLDER, RANK, COUNT = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
 SIZES = {2: (9, 14), 3: (15, 1, 7)}[COUNT]
@@ -24,7 +24,7 @@ ROWS = slice(sum(SIZES[:RANK]), sum(SIZES[: RANK + 1]))
 PATH = mv.BrownianPath(5, 16, "legendre", tolerance=0.1)
 
 # Small limits, so that uneven shards differ in their numbers of tiles, batches and messages.
-pairwise._CPU_TILE, milstein._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
+pairwise._CPU_TILE, milstein_noise._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
 
 
 class Stop(Exception):

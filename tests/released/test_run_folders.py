@@ -11,12 +11,6 @@ import torch
 from released_checks import assert_same
 
 each_run = pytest.mark.parametrize("name", cases.COMMANDS)
-# `model=kuramoto initial=uniform` stores the `mean` and `std` of the model's own initial law.
-stale_keys = pytest.mark.xfail(strict=True, reason="config.yaml holds keys that its law refuses.")
-each_configuration = pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[stale_keys] * (name == "replaced-law")) for name in cases.COMMANDS],
-)
 
 
 @pytest.fixture
@@ -60,7 +54,7 @@ def test_a_finished_run_is_read_and_left_alone(name, folders, capsys):
     assert {file: file.read_bytes() for file in finished.iterdir()} == before
 
 
-@each_configuration
+@each_run
 def test_a_stored_configuration_runs_again(folders):
     _, finished = folders
     assert cases.command("--config-path", str(finished), "hydra.run.dir=again") == 0

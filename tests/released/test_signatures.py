@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 SIGNATURES = json.loads((Path(__file__).parent / "3c4d6a5" / "signatures.json").read_text())
+# These went from "previous" to "auto", which corrects an order that was reported too high.
 CHANGED_DEFAULTS = [
     ("torchmv.convergence", "reference"),
     ("torchmv.experiments.convergence.ConvergenceExperiment", "reference"),
@@ -32,11 +33,3 @@ def test_a_path_accepts_the_calls_of_the_release(path):
     for name in today.keys() - {name for name, _, _ in stored}:
         new = today[name]
         assert new.default is not new.empty or new.kind.name.startswith("VAR_"), name
-
-
-@pytest.mark.xfail(strict=True, reason="The default was 'previous' and is now 'auto'.")
-@pytest.mark.parametrize(("path", "name"), CHANGED_DEFAULTS)
-def test_a_default_is_that_of_the_release(path, name):
-    stored = {each: default for each, _, default in SIGNATURES[path]}
-    today = inspect.signature(pkgutil.resolve_name(path)).parameters
-    assert repr(today[name].default) == stored[name]

@@ -3,8 +3,7 @@
 import copy
 import math
 import pickle
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,33 +14,36 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
 
 import torchmv as mv
 
 F64 = torch.float64
 
 
-@dataclass(frozen=True)
-class Scheme:
-    build: Callable
-    order: float
-    lions: bool = True  # False where the order is 1 only if the diffusion ignores the measure
+def from_the_manual(page, name):
+    """A class as a page of the docs defines it."""
+    text = (Path(__file__).parents[2] / page).read_text("utf-8")
+    exec(re.search(rf"^class {name}\(.*?(?=^[^ \n])", text, re.DOTALL | re.MULTILINE)[0], globals())
+    return globals()[name]
 
 
 SCHEMES = {
-    "euler": Scheme(mv.Euler, 0.5),
-    "tamed_euler": Scheme(lambda model: mv.Euler(model, mv.Taming()), 0.5),
-    "milstein": Scheme(mv.Milstein, 1),
-    "milstein1": Scheme(lambda model: mv.Milstein(model, mv.Taming()), 1),
-    "milstein2": Scheme(lambda model: mv.Milstein(model, mv.Taming(power=2)), 1),
-    "without_lions": Scheme(lambda model: mv.Milstein(model, mv.Taming(), False), 1, lions=False),
-    "implicit_euler": Scheme(mv.ImplicitEuler, 0.5),
-    "split_step": Scheme(mv.SplitStep, 0.5),
-    "split_step_milstein": Scheme(partial(mv.SplitStep, milstein=True), 1),
-    "adaptive_euler": Scheme(mv.AdaptiveEuler, 0.5),
-    "adaptive_milstein": Scheme(mv.AdaptiveMilstein, 1),
-    "truncated_euler": Scheme(mv.TruncatedEuler, 0.5),
-    "state_tamed_euler": Scheme(mv.StateTamedEuler, 0.5),
+    "euler": mv.Euler,
+    "tamed_euler": lambda model: mv.Euler(model, mv.Taming()),
+    "milstein": mv.Milstein,
+    "milstein1": lambda model: mv.Milstein(model, mv.Taming()),
+    "milstein2": lambda model: mv.Milstein(model, mv.Taming(power=2)),
+    "without_lions": lambda model: mv.Milstein(model, mv.Taming(), False),
+    "implicit_euler": mv.ImplicitEuler,
+    "split_step": mv.SplitStep,
+    "split_step_milstein": partial(mv.SplitStep, milstein=True),
+    "adaptive_euler": mv.AdaptiveEuler,
+    "adaptive_milstein": mv.AdaptiveMilstein,
+    "truncated_euler": mv.TruncatedEuler,
+    "state_tamed_euler": mv.StateTamedEuler,
+    "heun": from_the_manual("docs/api.md", "Heun"),
+    "balanced_milstein": from_the_manual("CONTRIBUTING.md", "BalancedMilstein"),
 }
 
 
@@ -87,10 +89,10 @@ def run(stepper, x0, **options):
 
 def test_every_scheme_of_the_library_and_the_command_has_a_row():
     model = Everything()
-    rows = {name: scheme.build(model) for name, scheme in SCHEMES.items()}
+    rows = {name: scheme(model) for name, scheme in SCHEMES.items()}
     public = {getattr(mv, name) for name in mv.__all__}
     steppers = {kind for kind in public if isinstance(kind, type) and issubclass(kind, mv.Stepper)}
-    assert steppers - {mv.Stepper, mv.Constrained} == set(map(type, rows.values()))
+    assert steppers - {mv.Stepper, mv.Constrained} <= set(map(type, rows.values()))
     files = sorted((Path(__file__).parents[2] / "conf" / "scheme").glob("*.yaml"))
     assert len(files) >= 11
     for file in files:
@@ -99,7 +101,7 @@ def test_every_scheme_of_the_library_and_the_command_has_a_row():
 
 @torch.no_grad()
 def test_each_replica_runs_as_it_would_alone(scheme):
-    stepper, x0, path = scheme.build(Everything()), particles(2, 2), mv.BrownianPath(3, 2)
+    stepper, x0, path = scheme(Everything()), particles(2, 2), mv.BrownianPath(3, 2)
     together = run(stepper, x0, noise=path).flatten(0, 1)
     for replica in (0, 3):
         alone = run(stepper, x0.flatten(0, 1)[replica], noise=path.from_replica(replica))
@@ -108,7 +110,7 @@ def test_each_replica_runs_as_it_would_alone(scheme):
 
 @torch.no_grad()
 def test_float32_is_float64_rounded(scheme):
-    stepper = scheme.build(Everything())
+    stepper = scheme(Everything())
     double = run(stepper, particles(2))
     single = run(stepper.to(torch.float32), particles(2, dtype=torch.float32))
     assert (double.dtype, single.dtype) == (F64, torch.float32)
@@ -118,7 +120,7 @@ def test_float32_is_float64_rounded(scheme):
 @pytest.mark.parametrize("d", [1, 2])
 def test_nothing_leaves_the_gpu(scheme, d):
     with FakeTensorMode(), torch.no_grad():
-        stepper = scheme.build(mv.models.Example3() if d == 1 else Everything(F64, "cuda"))
+        stepper = scheme(mv.models.Example3() if d == 1 else Everything(F64, "cuda"))
         x0 = torch.ones(2, 4, d, dtype=F64, device="cuda")
         final = run(stepper, x0, steps=1)
     assert (final.device.type, final.shape, final.dtype) == ("cuda", x0.shape, F64)
@@ -126,7 +128,7 @@ def test_nothing_leaves_the_gpu(scheme, d):
 
 @torch.no_grad()
 def test_the_seed_alone_decides_and_nothing_else_is_touched(scheme):
-    stepper, x0, state = scheme.build(Everything()), particles(), torch.get_rng_state()
+    stepper, x0, state = scheme(Everything()), particles(), torch.get_rng_state()
     first, other = run(stepper, x0, seed=1), run(stepper, x0, seed=2**32 + 1)
     assert torch.equal(run(stepper, x0, seed=1), first)
     assert (first != other).all()
@@ -135,17 +137,27 @@ def test_the_seed_alone_decides_and_nothing_else_is_touched(scheme):
 
 @torch.no_grad()
 def test_stepping_by_hand_and_saving_between_steps_keep_the_bits(scheme):
-    stepper, x, path = scheme.build(Everything()), particles(), mv.BrownianPath(1, 4)
+    stepper, x, path = scheme(Everything()), particles(), mv.BrownianPath(1, 4)
     final = run(stepper, x, noise=path, save_at=[0.6, 0.9])
     for t, increment in path.iterate((4, 3), 0.5, t1=0.9, steps=2, common=1, dtype=F64):
         x = stepper(t, x, increment)
     assert torch.equal(x, final)
 
 
+@torch.no_grad()
+def test_a_traced_run_equals_the_eager_one_or_is_refused(scheme, traced):
+    stepper, x0 = scheme(Everything()), particles()
+    if stepper.traceable:
+        assert_close(run(stepper, x0, compile=True), run(stepper, x0), rtol=0, atol=1e-13)
+    else:
+        with pytest.raises(mv.CompileError, match="control flow"):
+            run(stepper, x0, compile=True)
+
+
 def test_gradients_match_difference_quotients(scheme):
     captured = torch.tensor(0.5, dtype=F64, requires_grad=True)
     model = Everything(captured=captured)
-    stepper = scheme.build(model)
+    stepper = scheme(model)
     inputs = (particles().requires_grad_(), model.weights, captured)
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -159,7 +171,7 @@ def test_gradients_match_difference_quotients(scheme):
 
 
 def test_it_is_an_ordinary_module(scheme):
-    stepper, x0 = scheme.build(Everything()), particles()
+    stepper, x0 = scheme(Everything()), particles()
     expected = run(stepper, x0, steps=1)
     assert expected.requires_grad and list(stepper.state_dict()) == ["model.weights"]
     for twin in (copy.deepcopy(stepper), pickle.loads(pickle.dumps(stepper))):
@@ -252,11 +264,12 @@ def measured_order(stepper, x0, fine, steps):
 
 def test_order_with_a_cubic_drift_and_time_dependent_coefficients(scheme):
     x0 = torch.full((250, 2, 1), GinzburgLandau.start, dtype=F64)
-    order = measured_order(scheme.build(GinzburgLandau()), x0, 2048, [32, 128])
-    assert order == pytest.approx(scheme.order, abs=0.12)
+    stepper = scheme(GinzburgLandau())
+    assert measured_order(stepper, x0, 2048, [32, 128]) == pytest.approx(stepper.order, abs=0.12)
 
 
 def test_order_with_general_noise_common_noise_and_the_lions_term(scheme):
     x0 = torch.zeros(200, 2, 2, dtype=F64)
-    order = measured_order(scheme.build(Triangular()), x0, 256, [16, 64])
-    assert order == pytest.approx(scheme.order if scheme.lions else 0.5, abs=0.12)
+    stepper = scheme(Triangular())
+    expected = stepper.order if getattr(stepper, "lions", True) else 0.5
+    assert measured_order(stepper, x0, 256, [16, 64]) == pytest.approx(expected, abs=0.12)

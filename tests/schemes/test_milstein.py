@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchmv as mv
 from torchmv.measure import pairwise
-from torchmv.schemes import milstein
+from torchmv.schemes import milstein_noise
 
 F64 = torch.float64
 
@@ -105,7 +105,7 @@ def test_drawn_noise_in_tiles_and_batches_gives_the_same_step(
     expected += classical_step(model, x, 0.25, w, between)
     expected -= classical_step(model, x, 0.25, w, between, lions=False)
     monkeypatch.setattr(pairwise, "_CPU_TILE", 12)
-    monkeypatch.setattr(milstein, "_BATCH_TILES", 2)
+    monkeypatch.setattr(milstein_noise, "_BATCH_TILES", 2)
     assert_close(mv.Milstein(model)(0.5, x, step), expected, rtol=1e-12, atol=1e-12)
 
 

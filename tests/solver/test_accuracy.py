@@ -16,8 +16,8 @@ from torch import nn
 import torchmv as mv
 from torchmv import models
 from torchmv.errors import AccuracyWarning
-from torchmv.solver.accuracy.review import Review, coarse_on_purpose
 from torchmv.solver.accuracy.sample import Sample
+from torchmv.solver.hooks.review import Review, coarse_on_purpose
 
 F64 = torch.float64
 tamed = partial(mv.Euler, taming=mv.Taming())

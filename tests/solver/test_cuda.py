@@ -75,10 +75,10 @@ def test_traffic_with_the_host_does_not_grow_with_the_steps():
 
 
 def test_a_run_on_an_accelerator_looks_for_divergence_only_now_and_then(monkeypatch):
-    from torchmv.solver.run import Watch
+    from torchmv.solver.hooks.finiteness import FinitenessCheck
 
     looks = []
-    monkeypatch.setattr(Watch, "look", lambda self, state: looks.append(state.step))
+    monkeypatch.setattr(FinitenessCheck, "__call__", lambda self, state: looks.append(state.step))
     with FakeTensorMode():
         stepper, x0 = mv.Euler(mv.models.Example2()), torch.ones(2**22, 1, device="cuda")
         mv.solve(stepper, x0, t1=1, steps=8, compile=False)

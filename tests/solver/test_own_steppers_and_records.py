@@ -65,15 +65,16 @@ def test_a_checkpoint_compares_private_attributes_and_resumes_a_new_stepper(tmp_
 
 def test_a_file_without_private_attributes_opens(tmp_path):
     settings, file = {"stepper": Capped(1)}, tmp_path / "run.pt"
-    checkpoint._write(file, fingerprint(settings, private=False), {"part": X0})
+    checkpoint._write(file, fingerprint(settings, optional=False), {"part": X0})
     assert torch.equal(checkpoint.Store(file, settings).get("part"), X0)
 
 
 @pytest.mark.parametrize("scheme", [mv.Milstein, mv.ImplicitEuler])
 def test_a_run_leaves_the_fingerprint_of_a_shipped_scheme_alone(scheme):
     settings = {"stepper": scheme(Linear())}
+    before = fingerprint(settings)
     run(settings["stepper"])
-    assert fingerprint(settings) == fingerprint(settings, private=False)
+    assert fingerprint(settings) == before
 
 
 def test_a_held_scheme_is_checked():
@@ -124,3 +125,45 @@ def test_threads_can_take_derivatives_at_once(scheme):
     alone = list(map(job, range(6)))
     with ThreadPoolExecutor(3) as pool:
         assert all(map(torch.equal, pool.map(job, range(6)), alone))
+
+
+class OwnNoiseOnly(mv.Stepper):
+    def forward(self, t, x, increment):
+        return x + self.model.diffusion(t, x, increment.measure(x)) * increment.dW
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scheme_that_drops_common_noise_is_reported(equation):
+    def model(size):
+        return equation(diffusion=lambda t, x, mu: x, common=lambda t, x, mu: size * x[..., None])
+
+    with pytest.warns(RuntimeWarning, match="OwnNoiseOnly does not depend on the common noise"):
+        run(mv.Constrained(OwnNoiseOnly(model(1.0)), mv.Positive()))
+    run(OwnNoiseOnly(model(0.0)))
+    run(Holder(mv.Euler(model(1.0))))
+
+
+def test_a_derivative_must_be_declared_and_is_then_checked(equation):
+    class Own(mv.Stepper):
+        def forward(self, t, x, increment):
+            return x + mv.milstein_noise(self.evaluate(t, x, increment))
+
+    with pytest.raises(TypeError, match="differentiates = True"):
+        run(Own(Linear()))
+    Own.differentiates = True
+    with pytest.raises(ValueError, match="mixes particles"):
+        run(Own(equation(diffusion=lambda t, x, mu: x - x.mean(-2))))
+
+
+def test_a_new_argument_refuses_stored_checkpoints_only_if_it_is_used(tmp_path, monkeypatch):
+    file, earlier = tmp_path / "run.pt", mv.Euler.__init__
+    expected = run(mv.Euler(Linear()), checkpoint=file).final
+
+    def later(self, model, taming=None, damping=0.0):
+        earlier(self, model, taming)
+        self.damping = damping
+
+    monkeypatch.setattr(mv.Euler, "__init__", later)
+    assert torch.equal(run(mv.Euler(Linear()), checkpoint=file).final, expected)
+    with pytest.raises(ValueError, match="stepper.damping was not set and is now 0.5"):
+        run(mv.Euler(Linear(), damping=0.5), checkpoint=file)

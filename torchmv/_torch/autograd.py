@@ -1,7 +1,5 @@
 """Reading autograd's graph, and running it inside a coefficient or a backward pass."""
 
-from __future__ import annotations
-
 import contextlib
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -104,6 +102,11 @@ def with_sources(
     except AttributeError:
         return outputs, None
     return outputs, [source for key, source in sources.items() if key not in map(id, inputs)]
+
+
+def leaves(values: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
+    """Detached ``values``, of which those that are ``needed`` take a gradient."""
+    return [value.detach().requires_grad_(flag) for value, flag in zip(values, needed, strict=True)]
 
 
 def local_gradients(

@@ -59,6 +59,11 @@ def _tangent_zeros(tangent: Tensor, primal: Tensor, *, self_num_batch_dims: int 
     return zeros.permute([*range(batch), *(batch + inner.index(k) for k in range(primal.ndim))])
 
 
+def operator(name: str, overload: str = "default") -> Any:
+    """A private ATen operation. If it is missing, this gives an object that matches no node."""
+    return getattr(getattr(torch.ops.aten, name, None), overload, object())
+
+
 def mutates(op: Any) -> bool:
     """Whether a graph node's target writes to an argument."""
     return hasattr(op, "_schema") and op._schema.is_mutable

@@ -1,7 +1,5 @@
 """What kind of tensor something is, and how to reach its values."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

@@ -1,18 +1,16 @@
 """Checks that autograd's derivative of a diffusion is the one that a scheme needs."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.probe import Probe, differs
+from torchmv.checks.comparison import differs
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.derivative import DiffusionDerivative, Findings
 from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.derivatives.dataflow import Dataflow
-from torchmv.derivatives.directional import DiffusionDerivative
 from torchmv.measure.empirical import EmpiricalMeasure
 
 # A smaller share of the slope is within the error of the difference quotients.
@@ -21,25 +19,10 @@ _SHARE_LOST = 0.002
 _STEPS = (0.002, 0.0013, 0.0031, 0.0047)
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What a diffusion does that a scheme must allow for.
-
-    Attributes:
-        cuts: the operations through which it hands values to Python, where autograd loses them.
-        ranks: whether it takes an order statistic of the atoms, such as a median.
-        uneven: whether it reads more of the atoms than their mean, so that a few may dominate it.
-    """
-
-    cuts: tuple[str, ...] = ()
-    ranks: bool = False
-    uneven: bool = True
-
-
 def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
     """Refuse a diffusion whose Milstein terms, with or without ``lions``, would be wrong."""
     if not probe.has_values:
-        return Findings()
+        return Findings(couples=probe.couples)
     probe.require_rowwise("diffusion", probe.diffusion)
     probe.require_unordered_atoms("diffusion", probe.diffusion)
     probe.require_stateless_diffusion()
@@ -48,9 +31,10 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
         mu = _WatchedMeasure(x, flow)
         for t in probe.times:
             diffusion_at(probe.model, t, x, mu)
-    findings = Findings(tuple(sorted(flow.cuts)), flow.ranks, mu._read)
+    findings = Findings(tuple(sorted(flow.cuts)), flow.ranks, mu.was_read, probe.couples)
     # A fine staircase has a slope over the quotients' steps, and none for autograd.
-    for t in probe.times if findings.cuts else () if flow.rounds else probe.times[-1:]:
+    smooth_times = () if flow.rounds else probe.times[-1:]
+    for t in probe.times if findings.cuts else smooth_times:
         derivative = DiffusionDerivative(probe.model, t, x, EmpiricalMeasure(x))
         require_whole_derivative(derivative, lions or probe.sizes[1] > 0, findings.cuts)
     if probe.model.commutative:
@@ -79,8 +63,8 @@ class _WatchedMeasure(EmpiricalMeasure):
         self._flow.ranks = ranks
         return values
 
-    def _maximum(self, values: Tensor) -> Tensor:
-        ranks, largest = self._flow.ranks, super()._maximum(values)
+    def maximum(self, values: Tensor) -> Tensor:
+        ranks, largest = self._flow.ranks, super().maximum(values)
         self._flow.ranks = ranks
         return largest
 
@@ -107,7 +91,7 @@ def require_whole_derivative(
 
     def at(shift: float) -> Diffusion:
         point = x + shift * direction
-        return diffusion_at(model, t, point, derivative.mu._moved(point if moves_atoms else x))
+        return diffusion_at(model, t, point, derivative.mu.moved(point if moves_atoms else x))
 
     suspects: list[Any] = [True, True]
     for h in _STEPS:

@@ -1,28 +1,27 @@
 """Warnings of likely slips, with which a run would solve another equation than was meant."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmv import _torch
-from torchmv.checks.probe import Probe, scatter
+from torchmv.checks.comparison import scatter
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.values import Evaluation
 from torchmv.errors import warn_caller
+from torchmv.measure.base import StructuredKernel
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.estimators import Function
 from torchmv.measure.iterate import Iterate
-from torchmv.measure.kernels import Kernel, RandomBatch, StructuredKernel
+from torchmv.measure.kernels import RandomBatch
+from torchmv.measure.values import Function, Kernel
 from torchmv.model import McKeanVlasovSDE
+from torchmv.noise.increment import Increment
 from torchmv.snapshot import leaving_no_trace
-
-Evaluation = Callable[[Tensor, Tensor, EmpiricalMeasure], Any]
 
 # The shapes of the diffusion that torchsde's kinds of noise stand for.
 _NOISE_TYPES = {
@@ -60,6 +59,32 @@ def slips_of(probe: Probe) -> Iterator[str]:
             "or a product of two such results. The batches' errors then do not average out, and "
             "the run converges to another limit as the step shrinks. Use the plain kernel, or a "
             "Separable one, for whatever stands in a nonlinear function."
+        )
+
+
+def ignored_common_noise(stepper: nn.Module, probe: Probe, dt: float) -> Iterator[str]:
+    """A message if the step of a user's scheme does not move with the model's common noise."""
+    (m, m0), t, x = probe.sizes, probe.times[-1], probe.x
+    schemes = (type(each) for each in stepper.modules() if hasattr(each, "differentiates"))
+    users = [kind.__name__ for kind in schemes if not kind.__module__.startswith("torchmv.")]
+    if not (m0 and users and probe.has_values):
+        return
+
+    def step(size: float) -> Tensor:
+        common_dW = size * dt**0.5 * scatter(x.new_empty(*x.shape[:-2], m0))
+        with leaving_no_trace(stepper):
+            return stepper(t, x, Increment(dt, x.new_zeros(*x.shape[:-1], m), common_dW=common_dW))
+
+    ignored = False
+    with contextlib.suppress(Exception):  # The scheme may need the increments of a path.
+        common = probe.diffusion(t, x, EmpiricalMeasure(x))[1]
+        acts = common is not None and _differs(x + common.abs().sum(-1) * dt**0.5, x)
+        ignored = acts and _identical(step(1), step(-1))
+    if ignored:
+        yield (
+            f"The model has a common_diffusion, but a step of {users[0]} does not depend on the "
+            "common noise. In forward, take the noise from self.evaluate(t, x, increment).noise, "
+            "which includes it."
         )
 
 
@@ -118,8 +143,8 @@ class _LoggingMeasure(EmpiricalMeasure):
     def expect(self, f: Function) -> Tensor:
         return super().expect(self._logged(f, True))
 
-    def _evaluate(self, f: Function, name: str) -> Tensor:
-        return super()._evaluate(self._logged(f, False), name)
+    def evaluate(self, f: Function, name: str) -> Tensor:
+        return super().evaluate(self._logged(f, False), name)
 
     def _logged(self, f: Function, plain: bool) -> Function:
         def logged(atoms: Tensor) -> Tensor:

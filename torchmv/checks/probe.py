@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.checks.comparison import differs, scatter
 from torchmv.coefficients.values import Diffusion, as_time, diffusion_at, drift_at
-from torchmv.derivatives.roots import values_only
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
-from torchmv.snapshot import Snapshot, leaving_no_trace
+from torchmv.snapshot import leaving_no_trace
 
 Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
 
 # A probe takes one of these numbers of particles, from the first rows.
 SAMPLE_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
-
-
-@contextlib.contextmanager
-def trial(model: object, stepper: object = None) -> Iterator[Snapshot]:
-    """The setting in which a model is tried. Only its ``stepper`` may remember anything."""
-    with leaving_no_trace(model, besides=stepper) as state, values_only():
-        _torch.note_scripts(state.scripts)
-        yield state
 
 
 @dataclass(frozen=True)
@@ -71,7 +62,7 @@ class Probe:
         probe = cls._near(model, moments, x0)
         if particles > 1 and x0.shape.count(particles) > 1:
             coefficients = probe.drift, probe.diffusion
-            if isinstance(failure, ShapeError) or any(map(probe._mixes_rows, coefficients)):
+            if isinstance(failure, ShapeError) or any(map(probe.mixes_rows, coefficients)):
                 raise ShapeError(
                     f"A shape is ambiguous: it fits particles {tuple(x0.shape)} only because N "
                     f"equals another size. With N = {few}: {str(failure).rstrip('.')}. Use "
@@ -95,17 +86,17 @@ class Probe:
     @classmethod
     def _at(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
         given = x.clone()
-        mu = probe_measure(given)
+        mu = ProbeMeasure(given)
         drift_at(model, times[0], given, mu)
-        unread = mu._moved(given)
+        unread = mu.moved()
         sizes = diffusion_at(model, times[0], given, unread).sizes(x)
         if _torch.has_values(x) and _torch.any_set((given != x) & (x == x)):
             raise ValueError(
                 "A coefficient changes the particles in place. Write x = x + 1 rather than x += 1, "
                 "and x.clamp(...) rather than x.clamp_(...)."
             )
-        pairs = mu._interactions.pairs / (x.shape[:-1].numel() * x.shape[-2])
-        return cls(model, times, x, sizes, pairs, unread._read)
+        pairs = mu.interactions.pairs / (x.shape[:-1].numel() * x.shape[-2])
+        return cls(model, times, x, sizes, pairs, unread.was_read)
 
     @property
     def has_values(self) -> bool:
@@ -115,7 +106,7 @@ class Probe:
         return [drift_at(self.model, t, x, mu)]
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
-        value: Diffusion = diffusion_at(self.model, t, x, mu._moved(mu._atoms))
+        value: Diffusion = diffusion_at(self.model, t, x, mu.moved())
         return [value.own, value.common]
 
     def require_independent_replicas(self) -> None:
@@ -140,7 +131,7 @@ class Probe:
                 f"The {name} gives different values for the same input, but this run evaluates it "
                 "more than once. Randomness belongs in the noise; for dropout, call model.eval()."
             )
-        if self._mixes_rows(f):
+        if self.mixes_rows(f):
             raise ValueError(
                 f"The {name} mixes particles through x, which would corrupt its derivative. Reach "
                 "other particles only through mu: mu.mean() rather than x.mean(-2), and "
@@ -155,7 +146,7 @@ class Probe:
 
         def after_drift(_: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
             self.drift(t, x, mu)
-            return self.diffusion(t, self.x, probe_measure(self.x))
+            return self.diffusion(t, self.x, ProbeMeasure(self.x))
 
         if self._changes(after_drift, t, self._shifted(1), self._shifted(1)):
             raise ValueError(
@@ -168,12 +159,12 @@ class Probe:
         if not self.has_values:
             return
         t, x = self.times[len(self.times) // 2], self._shifted(1)
-        mu = probe_measure(x)
+        mu = ProbeMeasure(x)
         try:
             plain = f(t, x, mu)
             if not mu.handed_out:  # sums through mu may well have a weight for each atom
                 return
-            rolled = f(t, x, probe_measure(x.roll(1, -2)))
+            rolled = f(t, x, ProbeMeasure(x.roll(1, -2)))
         except Exception:  # outside the model's domain
             return
         # Sums in another order differ by rounding, which is large beside a sum that cancels.
@@ -192,7 +183,7 @@ class Probe:
                     "mu.expect or mu.interact."
                 )
 
-    def _mixes_rows(self, f: Coefficient) -> bool:
+    def mixes_rows(self, f: Coefficient) -> bool:
         if not self.has_values or self.x.shape[-2] < 2:
             return False
         odd = torch.arange(self.x.shape[-2], device=self.x.device) % 2 == 1
@@ -225,9 +216,9 @@ class Probe:
         self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
     ) -> bool:
         """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, in the rows ``where``."""
-        before = f(t, self.x, probe_measure(self.x))
+        before = f(t, self.x, ProbeMeasure(self.x))
         try:
-            after = f(t, x, probe_measure(atoms))
+            after = f(t, x, ProbeMeasure(atoms))
         except Exception:  # outside the model's domain
             return False
         for old, new in zip(before, after, strict=True):
@@ -241,35 +232,21 @@ class Probe:
         return False
 
 
-def scatter(x: Tensor) -> Tensor:
-    """Distinct numbers in (0, 1) in the shape of ``x``, without any random generator."""
-    index = torch.arange(1, x.numel() + 1, dtype=torch.float64, device=x.device)
-    return (index * 0.6180339887498949 % 1).view(x.shape).to(x.dtype)
+class ProbeMeasure(EmpiricalMeasure):
+    """A measure with random batches in a fixed order.
 
-
-def differs(a: Tensor, b: Tensor, roundings: float) -> bool:
-    """Whether finite entries differ by more than so many roundings of the largest."""
-    known = a.isfinite() & b.isfinite()
-    a, b = a.where(known, 0), b.where(known, 0)
-    scale = torch.maximum(a.abs(), b.abs()).max()
-    return _torch.any_set((a - b).abs().max() > roundings * torch.finfo(a.dtype).eps * scale)
-
-
-class _ProbeMeasure(EmpiricalMeasure):
-    """Notes in ``handed_out``, which its moved copies share, when the atoms themselves are read."""
+    Attributes:
+        handed_out: gains an item when `atoms` is read. Copies of the measure share the list.
+    """
 
     def __init__(self, atoms: Tensor) -> None:
-        super().__init__(atoms)
+        def in_order() -> Tensor:
+            return torch.arange(atoms.shape[-2], device=atoms.device).expand(atoms.shape[:-1])
+
+        super().__init__(atoms, shuffle=in_order)
         self.handed_out: list[bool] = []
 
     @property
     def atoms(self) -> Tensor:
         self.handed_out.append(True)
         return super().atoms
-
-
-def probe_measure(atoms: Tensor) -> _ProbeMeasure:
-    """The measure of ``atoms``, with random batches in a fixed order."""
-    mu = _ProbeMeasure(atoms)
-    mu._shuffle = lambda: torch.arange(mu.size, device=atoms.device).expand(atoms.shape[:-1])
-    return mu

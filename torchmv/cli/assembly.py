@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmv.cli.errors import ConfigError
-from torchmv.cli.folders import CHECKPOINT
+from torchmv.cli.folders import CHECKPOINT, RESULT
 from torchmv.cli.launch import GROUPS, Launch
 from torchmv.cli.settings import Settings
-from torchmv.cli.sources import read_yaml
+from torchmv.cli.sources import packaged_conf, read_yaml
 from torchmv.cli.targets import build, locate
 from torchmv.cli.type_checks import keyword_annotations
 from torchmv.experiments.run import Experiment, Run
@@ -132,12 +132,18 @@ def _refuse_ambiguous_option(group: str, launch: Launch) -> None:
 
 def _without_inherited(group: str, node: Mapping[str, Any], launch: Launch) -> Mapping[str, Any]:
     """Drop what a model's file set for its own option of `group`, if the user chose another."""
-    if group not in launch.overridden:
+    repeating = any((source / RESULT).is_file() for source in launch.sources)
+    if group not in launch.overridden and not repeating:
         return node
     accepted = keyword_annotations(locate(group, node))
     if accepted is None:
         return node
     own = _own_keys(group, launch)
+    if (
+        repeating
+    ):  # A run's config.yaml holds such keys too, and no longer says where they are from.
+        shipped = [read_yaml(path)[0] for path in (packaged_conf() / "model").glob("*.yaml")]
+        own |= node.keys() - {key for model in shipped for key in model.get(group) or ()}
     return {
         key: value
         for key, value in node.items()

@@ -1,14 +1,12 @@
 """The Lions derivative itself."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchmv import memory
-from torchmv.checks.probe import trial
+from torchmv.coefficients.trial import trial
 from torchmv.derivatives.directional import products
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -31,6 +29,12 @@ def lions_derivative(
     Returns:
         ``(..., n, N, k, d)``: entry [i, j, k, l] is the derivative of fₖ(xᵢ, μ) in coordinate l of
         atom j, times N.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.tensor([[1.0], [3.0]])
+        >>> mv.lions_derivative(lambda x, mu: mu.var(), x)[0].flatten()  # 2 (y − mean)
+        tensor([-2.,  2.])
     """
     atoms = x if mu is None else mu.atoms if isinstance(mu, EmpiricalMeasure) else mu
     with trial(f):

@@ -16,6 +16,9 @@ from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 
+# A function of (t, x, mu), such as a coefficient or an observable.
+Evaluation = Callable[[Tensor, Tensor, EmpiricalMeasure], Any]
+
 
 @dataclass(frozen=True)
 class Diffusion:

@@ -1,7 +1,5 @@
 """Steps on noise that a program of its own draws, a block of steps at a time."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 
@@ -12,8 +10,10 @@ from torchmv import _torch
 from torchmv.compiler.gradient import CompiledStep, Pullback
 from torchmv.compiler.graph import StepGraph, single_program
 from torchmv.compiler.program import Program, dense, options
+from torchmv.compiler.trace import TILE, TIME, noise_fields
 from torchmv.noise import generator
 from torchmv.noise.driver import Driver
+from torchmv.noise.fields import Field
 
 # Numbers in a block of noise: the calls that start a block cost about 0.3 ms.
 _BLOCK = 2**20
@@ -33,7 +33,7 @@ class Stepwise:
         self.driver, self.fields, self.constants = driver, fields, constants
         self.varying, self.pullback = kernel.varying, pullback
         self.program = self._program(kernel)
-        noise = [name for name in fields if name not in ("t", "tile")] or ["dW"]
+        noise = noise_fields(fields) or [Field.DW]
         driver.use(normal_pairs, _BLOCK)
         self._length = min(map(driver.block_steps, noise))
         if max(map(driver.cost, noise)) <= _BLOCK // 2:
@@ -80,12 +80,12 @@ class Stepwise:
         first, length = step - step % self._length, self._length
         blocks, device = [], self.driver.system.device
         for name in self.fields:
-            if name == "t":
+            if name == TIME:
                 block = self.driver.grid.times(first, first + length, device)
-            elif name == "tile":  # the program sets it
+            elif name == TILE:  # The program sets it.
                 block = torch.zeros(length, dtype=torch.long, device=device)
             else:
-                block = self.driver.block(name, step, length)
+                block = self.driver.block(Field(name), step, length)
             # A block of one step would be compiled for on its own.
             blocks.append(dense(torch.cat([block, block]) if len(block) == 1 else block))
         return blocks

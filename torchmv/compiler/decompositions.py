@@ -1,7 +1,5 @@
 """Operations that tracing writes in another way, because the compiler's own is slow or inexact."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable
@@ -9,6 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchmv import _torch
 
 aten = torch.ops.aten
 Decompositions = dict[Any, Callable[..., Any]]
@@ -60,7 +60,7 @@ def _along(x: Tensor, dims: Any = None, *_: Any) -> int:
 _ALONG_DIMENSIONS = (
     *(aten.sum.default, aten.sum.dim_IntList, aten.mean.default, aten.mean.dim),
     *(aten.var.correction, aten.var_mean.correction, aten.std.correction, aten.std_mean.correction),
-    *(aten.logsumexp.default, aten._softmax.default, aten._log_softmax.default),
+    *(aten.logsumexp.default, _torch.operator("_softmax"), _torch.operator("_log_softmax")),
 )
 # For each reduction, the number of its terms as a function of its arguments.
 _REDUCTIONS: dict[Any, Callable[..., int]] = {

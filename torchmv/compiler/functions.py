@@ -1,7 +1,5 @@
 """Elementary functions for which the compiler's own CPU code is slow or inexact."""
 
-from __future__ import annotations
-
 import math
 
 import torch

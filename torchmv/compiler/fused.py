@@ -1,7 +1,5 @@
 """One program for noise, steps and loop, in which each thread draws for the particles it moves."""
 
-from __future__ import annotations
-
 import functools
 import math
 
@@ -10,12 +8,14 @@ from torch import Tensor
 
 from torchmv.compiler.graph import StepGraph
 from torchmv.compiler.program import Program
+from torchmv.compiler.trace import TIME, noise_fields
 from torchmv.noise import generator
 from torchmv.noise.brownian import BrownianDriver, Stream
 from torchmv.noise.driver import Driver
+from torchmv.noise.fields import Field
 
 # The fields that are plain normal draws, and their Legendre coefficients.
-_COEFFICIENTS = {"dW": 0, "legendre": 1}
+_COEFFICIENTS = {Field.DW: 0, Field.LEGENDRE: 1}
 
 
 class FusedLoop:
@@ -28,15 +28,15 @@ class FusedLoop:
             isinstance(driver, BrownianDriver)
             and kernel.short
             and driver.ratio == driver.system.shape[-1] == 1
-            and {"t", *_COEFFICIENTS}.issuperset(fields)
-            and ("legendre" not in fields or driver.legendre_terms(1) == 1)
+            and {TIME, *_COEFFICIENTS}.issuperset(fields)
+            and (Field.LEGENDRE not in fields or driver.legendre_terms(1) == 1)
         )
 
     def __init__(
         self, driver: Driver, kernel: StepGraph, fields: list[str], constants: list[Tensor]
     ) -> None:
         assert isinstance(driver, BrownianDriver)
-        driver.drawn.update(set(fields) - {"t"})
+        driver.drawn.update(noise_fields(fields))
         grid, key = driver.grid, generator.stream_key(driver.path.seed, int(Stream.LEGENDRE), 0)
         reals = torch.tensor(
             [grid.t0, grid.dt, math.sqrt(grid.dt)], dtype=torch.float64, device="cpu"
@@ -45,7 +45,7 @@ class FusedLoop:
         self.program = _program(kernel, tuple(fields))
         self._inputs = [lanes, torch.tensor(key, device="cpu"), reals, *constants]
         self._varying = [kernel.varying[0]] * 2
-        self._first = driver.path._first_step
+        self._first = driver.path.numbering.step
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         first = self._first  # The program numbers the steps of the path, not those of this run.
@@ -60,7 +60,7 @@ class FusedLoop:
 @functools.lru_cache(maxsize=128)
 def _program(kernel: StepGraph, fields: tuple[str, ...]) -> Program:
     module = kernel.module()
-    drawn = [name for name in fields if name != "t"]
+    drawn = noise_fields(fields)
 
     def fused(x: Tensor, lanes: Tensor, key: Tensor, reals: Tensor, *inputs: Tensor) -> Tensor:
         constants, limits = inputs[:-1], inputs[-1]
@@ -74,11 +74,11 @@ def _program(kernel: StepGraph, fields: tuple[str, ...]) -> Program:
             }
             for odd in (0, 1):
                 step = 2 * pair + odd
-                values = {name: normals[name][odd] for name in drawn}
-                # abs keeps the product and the sum apart, so that t has the bits of an eager run.
-                values["t"] = reals[0] + ((step - limits[2]) * reals[1]).abs()
-                if "legendre" in values:
-                    values["legendre"] = values["legendre"].unsqueeze(0)
+                values: dict[str, Tensor] = {name: normals[name][odd] for name in drawn}
+                # abs keeps the product and the sum apart, so that t is that of an eager run.
+                values[TIME] = reals[0] + ((step - limits[2]) * reals[1]).abs()
+                if Field.LEGENDRE in values:
+                    values[Field.LEGENDRE] = values[Field.LEGENDRE].unsqueeze(0)
                 (following,) = module(x, *(values[name] for name in fields), *constants)
                 x = following.where(step < limits[1] if odd else step >= limits[0], x)
             return pair + 1, x

@@ -4,8 +4,6 @@ The backward program is a trace of autograd's own backward pass through the step
 `detach`, `no_grad`, custom functions and nested `autograd.grad` exactly as an eager run does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -103,7 +101,7 @@ class Pullback:
         derivative, flags = self.derivative, (False, *self.derivative.wanted)
         if not torch.is_grad_enabled():
             with self.state.revisited():
-                return derivative(seed, *_leaves(inputs, derivative.wanted))
+                return derivative(seed, *_torch.leaves(inputs, derivative.wanted))
 
         def gradients(*values: Tensor) -> Gradients:
             return derivative(*values, create_graph=True)
@@ -130,10 +128,6 @@ class CompiledStep(torch.autograd.Function):
         return None, None, *inputs, *found
 
 
-def _leaves(values: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
-    return [value.detach().requires_grad_(flag) for value, flag in zip(values, needed, strict=True)]
-
-
 class _Evaluated(torch.autograd.Function):
     """``f(*inputs)`` in a model's earlier ``state``, with derivatives of any order.
 
@@ -152,7 +146,7 @@ class _Evaluated(torch.autograd.Function):
         ctx.f, ctx.state = f, state
         ctx.save_for_backward(*inputs)
         with state.revisited():
-            results = f(*_leaves(inputs, flags))
+            results = f(*_torch.leaves(inputs, flags))
         return tuple(None if value is None else value.detach().clone() for value in results)
 
     @staticmethod

@@ -1,7 +1,5 @@
 """Traced graphs for any sizes, identified by their code."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """The cost of a step's values, and which to store where the compiler would compute them again."""
 
-from __future__ import annotations
-
 from torch.fx import Graph, Node
 
 from torchmv import _torch

@@ -1,11 +1,9 @@
 """Table look-ups, and the other operations that check their input, in a compiled step.
 
 An eager step raises an error for an index out of range or a matrix that cannot be factorised. A
-compiled program cannot raise, so it clamps the index and makes the step's result NaN. The engine
-then takes those steps eagerly, and the user sees the eager error.
+compiled program cannot raise, so it clamps the index and makes the step's result NaN. The back
+end then takes those steps eagerly, and the user sees the eager error.
 """
-
-from __future__ import annotations
 
 import functools
 import math
@@ -15,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchmv import _torch
 from torchmv.compiler.decompositions import Decompositions, aten
 
 # These take (values, dim, index, ...).
@@ -43,9 +42,9 @@ class Checks:
 
     def decompositions(self) -> Decompositions:
         table: Decompositions = {
-            aten._linalg_check_errors.default: lambda info, *_, **__: self._fail(info != 0),
-            aten._assert_async.default: lambda holds: self._fail(holds == 0),
-            aten._assert_async.msg: lambda holds, message: self._fail(holds == 0),
+            _torch.operator("_linalg_check_errors"): lambda info, *_, **__: self._fail(info != 0),
+            _torch.operator("_assert_async"): lambda holds: self._fail(holds == 0),
+            _torch.operator("_assert_async", "msg"): lambda holds, message: self._fail(holds == 0),
         }
         names = (*_ALONG_A_DIMENSION, "index", "index_put")
         for name in (*names, *(f"{name}_" for name in names), "embedding", "take"):

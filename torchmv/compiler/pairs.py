@@ -7,8 +7,6 @@ the true value is the sum over all tiles. That also holds for both modes of diff
 they are linear. `loop_over_tiles` builds these sums.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,8 +17,8 @@ from torch.fx import Graph, GraphModule, Node
 
 from torchmv.compiler.rewrites import aten, code, value
 from torchmv.errors import CompileError
-from torchmv.measure.kernels import Kernel
 from torchmv.measure.pairwise import Interactions
+from torchmv.measure.values import Kernel
 
 # So many pairs may be stored.
 _UNTILED_PAIRS = 2**20

@@ -1,7 +1,5 @@
 """Functions as compiled programs, which PyTorch also caches on disk."""
 
-from __future__ import annotations
-
 import contextlib
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence

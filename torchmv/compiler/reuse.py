@@ -4,8 +4,6 @@ Tracing takes tens of milliseconds, which is longer than a whole compiled run of
 eager step takes about one, and its operations, numbers and captured tensors determine the trace.
 """
 
-from __future__ import annotations
-
 import math
 import weakref
 from collections.abc import Callable, Hashable

@@ -1,7 +1,5 @@
 """Rewrites of a traced graph that keep its value and let one program serve many runs."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -121,7 +119,7 @@ def lift_numbers(graph: Graph, device: torch.device) -> Tensor:
         entry = graph.call_function(aten.select.int, (source, 0, len(numbers) - 1))
         if like.dtype == torch.float64:
             return entry
-        return graph.call_function(aten._to_copy.default, (entry,), {"dtype": like.dtype})
+        return graph.call_function(_torch.operator("_to_copy"), (entry,), {"dtype": like.dtype})
 
     for node in list(graph.nodes):
         operands = [*map(value, node.args), value(node)]

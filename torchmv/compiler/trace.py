@@ -1,9 +1,7 @@
 """One step of a run as a graph whose inputs are everything that it reads."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,10 +15,12 @@ from torchmv.compiler.decompositions import DECOMPOSITIONS, aten
 from torchmv.compiler.graph import StepGraph
 from torchmv.derivatives.forward_rules import OwnTangents
 from torchmv.errors import CompileError
-from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.pairwise import Interactions
-from torchmv.noise.driver import DrawnIncrement, Driver
+from torchmv.noise.driver import Driver
+from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
+
+# The inputs of a step besides its particles and its noise: the time, and the number of a tile.
+TIME, TILE = "t", "tile"
 
 Inputs = Sequence[tuple[Sequence[int], Tensor]]
 
@@ -39,8 +39,7 @@ class Traced:
 
 @dataclass(frozen=True)
 class TracedStep(Traced):
-    """The step ``graph(x, *fields, *constants)``. The field "t" is the time, and "tile" the
-    number of a tile of pairs.
+    """The step ``graph(x, *fields, *constants)``. A field is `TIME`, `TILE` or a `Field`.
 
     Attributes:
         height: the rows in a tile of pairs.
@@ -53,7 +52,7 @@ class TracedStep(Traced):
 
     def kernel(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
         """``graph`` ready to compile. Its inputs are ``before`` others, then those of this step."""
-        tile = before + 1 + self.fields.index("tile") if "tile" in self.fields else None
+        tile = before + 1 + self.fields.index(TILE) if TILE in self.fields else None
         return StepGraph(graph, fixed, before + 1 + len(self.fields), tile, self.height)
 
 
@@ -72,11 +71,11 @@ def take_step(
 
     increment = driver.assemble(fetch, 0, driver.ratio)
     if not height:
-        return stepper(fetch("t"), x, increment)
-    interactions = pairs.TracedInteractions(fetch("tile"), height, x.shape[-2])
-    increment = SharingIncrement(**vars(increment), interactions=interactions)
+        return stepper(fetch(TIME), x, increment)
+    interactions = pairs.TracedInteractions(fetch(TILE), height, x.shape[-2])
+    increment = replace(increment, interactions=interactions)
     with lookups.ScalarIndices(), OwnTangents(), _Failures() as failures:
-        result = stepper(fetch("t"), x, increment).contiguous()
+        result = stepper(fetch(TIME), x, increment).contiguous()
     if failures.first is not None:
         raise failures.first
     return result
@@ -113,7 +112,7 @@ def trace(f: Callable[..., Any], inputs: Inputs, checks: lookups.Checks) -> Trac
 
 
 def _draws(node: Node) -> bool:
-    if node.target is aten._scaled_dot_product_flash_attention_for_cpu.default:
+    if node.target is _torch.operator("_scaled_dot_product_flash_attention_for_cpu"):
         return False  # It takes no dropout.
     return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
 
@@ -134,7 +133,7 @@ def trace_step(stepper: Stepper, driver: Driver, x: Tensor) -> TracedStep:
     known = [x.shape, *(shape for shape, _ in field_kinds(driver).values())]
     sizes = {driver.system.particles, *(size for shape in known for size in shape)}
     step = _trace_step(stepper, driver, x, pairs.tile_height(sizes))
-    if "tile" not in step.fields:
+    if TILE not in step.fields:
         return step
 
     def other_trace() -> Graph:
@@ -164,35 +163,13 @@ def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> Tra
 
 
 def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
-    """The shape and the dtype of each field of a step."""
-    shape, m0 = driver.system.shape, driver.system.common
-    *replicas, particles, m = shape
-    shapes = {
-        "t": (),
-        "tile": (),
-        "dW": shape,
-        "common_dW": (*replicas, m0),
-        "own": (*shape, m),
-        "mixed": (*shape, m0),
-        "common": (*replicas, 1, m0, m0),
-        "shuffle": shape[:-1],
-    }
-    if driver.matrix_free:
-        terms = driver.legendre_terms(driver.ratio)  # type: ignore[attr-defined]
-        shapes |= {"legendre": (terms, *shape), "common_legendre": (terms, *replicas, 1, m0)}
-    else:
-        shapes["dense"] = (*replicas, particles * m + m0, particles * m + m0)
-    dtypes = {"t": torch.float64, "tile": torch.long, "shuffle": torch.long}
-    return {name: (shape, dtypes.get(name, driver.system.dtype)) for name, shape in shapes.items()}
+    """The shape and the dtype of each input of a step, besides the particles."""
+    kinds: dict[str, Any] = {TIME: ((), torch.float64), TILE: ((), torch.long)}
+    for name, shape in driver.shapes().items():
+        kinds[name] = shape, torch.long if name is Field.SHUFFLE else driver.system.dtype
+    return kinds
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SharingIncrement(DrawnIncrement):
-    """An increment whose measures all evaluate their kernels with the same ``interactions``."""
-
-    interactions: Interactions
-
-    def measure(self, atoms: Tensor) -> EmpiricalMeasure:
-        mu = super().measure(atoms)
-        mu._interactions = self.interactions
-        return mu
+def noise_fields(names: Iterable[str]) -> list[Field]:
+    """Those of a step's inputs that a driver draws."""
+    return [name for name in names if isinstance(name, Field)]

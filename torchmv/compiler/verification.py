@@ -1,14 +1,12 @@
 """The comparison of a compiled step, and of its gradient, with the stepper's own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.probe import scatter
+from torchmv.checks.comparison import scatter
 from torchmv.errors import CompileError
 
 Step = Callable[[Tensor], Tensor]

@@ -4,8 +4,6 @@ PyTorch gives such an operand a symbolic zero as its tangent, and then spends ab
 Python on each operation with that zero. That is most of an eager Milstein step on a small system.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

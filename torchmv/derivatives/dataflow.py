@@ -1,7 +1,5 @@
 """What a coefficient does with its input, read from the operations that it calls."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from typing import Any

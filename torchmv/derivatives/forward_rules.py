@@ -4,8 +4,6 @@ A scheme needs that slope however the coefficient was written. So `detach` and i
 only the gradients of the backward pass here, and not the derivative that the scheme takes.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar

@@ -5,8 +5,6 @@ point: a standard deviation from a point start, a clamped square root, the dista
 from itself. Under `FiniteRoots` their values stay as they are, and all derivatives are zero there.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar

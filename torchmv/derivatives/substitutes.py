@@ -5,8 +5,6 @@ constants. The gradient of a loss through Milstein's terms would then be wrong w
 For `cholesky_inverse` the forward rule itself is wrong, and `glu`'s has no gradient.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,33 +1,18 @@
 """Kernels whose structure lets `EmpiricalMeasure.interact` avoid the N² pairs."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchmv import arguments
 from torchmv.errors import ShapeError
-from torchmv.measure.values import at_pairs, padded_to
+from torchmv.measure.base import Measure, StructuredKernel
+from torchmv.measure.values import Kernel, at_pairs, padded_to
 
-if TYPE_CHECKING:
-    from torchmv.measure.empirical import EmpiricalMeasure
-
-Kernel = Callable[[Tensor, Tensor], Tensor]
 Term = Tensor | float
 Features = Callable[[Tensor], Tensor | Sequence[Term]]
-
-
-class StructuredKernel(ABC):
-    """A kernel that knows how to integrate itself."""
-
-    @abstractmethod
-    def integrate(self, mu: EmpiricalMeasure, x: Tensor) -> Tensor:
-        """∫ kernel(x, y) μ(dy)."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +20,13 @@ class Separable(StructuredKernel):
     """kernel(x, y) = Σᵣ left(x)[r] · right(y)[r], integrated exactly in O(N).
 
     Both functions return a tuple with one ``(..., N, k)`` tensor, or a number, for each term.
-    For sin(x − y): ``Separable(lambda x: (x.sin(), -x.cos()), lambda y: (y.cos(), y.sin()))``.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> sine = mv.Separable(lambda x: (x.sin(), -x.cos()), lambda y: (y.cos(), y.sin()))
+        >>> x = torch.tensor([[0.0], [torch.pi / 2]])
+        >>> mv.EmpiricalMeasure(x).interact(sine, x).flatten()  # the mean of sin(x − y)
+        tensor([-0.5000,  0.5000])
     """
 
     left: Features
@@ -44,12 +35,12 @@ class Separable(StructuredKernel):
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         return _inner(_terms(self.left, x), _terms(self.right, y), x.ndim, y.ndim)
 
-    def integrate(self, mu: EmpiricalMeasure, x: Tensor) -> Tensor:
+    def integrate(self, mu: Measure, x: Tensor) -> Tensor:
         def mean(values: Tensor) -> Tensor:
             return mu.expect(lambda _: values)
 
-        means = [mean(g) for g in _terms(self.right, mu._atoms)]
-        return _inner(_terms(self.left, x), means, x.ndim, mu._atoms.ndim)
+        means = [mean(g) for g in _terms(self.right, mu.local_atoms)]
+        return _inner(_terms(self.left, x), means, x.ndim, mu.local_atoms.ndim)
 
 
 def _terms(features: Features, points: Tensor) -> list[Tensor]:
@@ -93,6 +84,13 @@ class RandomBatch(StructuredKernel):
 
     The drift must be affine in the result: within a ratio, say, it converges to another limit.
     The shuffle comes from the run's seed. The strong error is of order √(δ / (size − 1)).
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> _, increment = next(mv.BrownianPath(0, 1).iterate((4, 1), t1=1.0, steps=1))
+        >>> x = torch.ones(4, 1)
+        >>> increment.measure(x).interact(mv.RandomBatch(torch.add), x).flatten()
+        tensor([2., 2., 2., 2.])
     """
 
     kernel: Kernel
@@ -101,13 +99,13 @@ class RandomBatch(StructuredKernel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", arguments.integer("size", self.size, minimum=2))
 
-    def integrate(self, mu: EmpiricalMeasure, x: Tensor) -> Tensor:
-        if mu._shuffle is None:
+    def integrate(self, mu: Measure, x: Tensor) -> Tensor:
+        if (order := mu.shuffled()) is None:
             raise ValueError(
                 "RandomBatch works only in a drift, in one process, with noise from a "
                 "BrownianPath, whose seed shuffles the particles. Use the plain kernel here."
             )
-        y, n = mu._atoms, mu.size
+        y, n = mu.local_atoms, mu.size
         if x.shape[:-1] != y.shape[:-1]:
             raise ValueError(
                 f"RandomBatch needs one point for each particle, shape {(*y.shape[:-1], 'k')}; "
@@ -115,7 +113,7 @@ class RandomBatch(StructuredKernel):
             )
         if n < 2 * self.size:
             return mu.interact(self.kernel, x)
-        order, moved = mu._shuffle().unsqueeze(-1), mu._own_atoms(x)
+        order, moved = order.unsqueeze(-1), mu.own_atoms(x)
         x, y = (points.take_along_dim(order, -2) for points in (x, y))
         own = y if moved is None else moved.take_along_dim(order, -2)
         last = n - n % self.size - self.size

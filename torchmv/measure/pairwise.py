@@ -1,16 +1,13 @@
 """Means of a general kernel over all atoms, in tiles and without repeats."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.errors import ShapeError
-from torchmv.measure.kernels import Kernel
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
-from torchmv.measure.values import at_pairs
+from torchmv.measure.values import Kernel, at_pairs
 from torchmv.snapshot import STEP, Snapshot
 
 # Elements in one tile: what stays in a CPU's cache, and what keeps a GPU busy.

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
-from torchmv.measure.kernels import Kernel
-from torchmv.measure.values import at_pairs
+from torchmv.measure.values import Kernel, at_pairs
 from torchmv.snapshot import STEP, Snapshot
 
 #: How many of the points a trial takes.

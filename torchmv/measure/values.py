@@ -1,13 +1,15 @@
 """The values that functions of the atoms may return, which are the same for all of μ's calls."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmv.errors import ShapeError
+
+Function = Callable[[Tensor], Tensor]
+Kernel = Callable[[Tensor, Tensor], Tensor]
 
 
 def widened(values: Tensor, like: Tensor) -> Tensor:

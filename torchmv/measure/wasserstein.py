@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import finite
+from torchmv.measure.base import Measure
 from torchmv.measure.distance import distance, power_sum_root
-from torchmv.measure.estimators import Estimators
 from torchmv.memory import require
 
 # This covers the cost matrix, its copies, the plan and the arrays of the network simplex.
 _BYTES_PER_PAIR = 64
 
 
-def wasserstein(mu: Estimators | Tensor, nu: Estimators | Tensor, p: float = 2) -> Tensor:
+def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Tensor:
     """Return W_p(μ, ν) = (min over couplings π of ∫ |x − y|^p dπ)^(1/p), one per replica.
 
     `mu` and `nu` are empirical measures or their particles, (..., N, d) and (..., M, d). Leading
@@ -50,7 +50,7 @@ def wasserstein(mu: Estimators | Tensor, nu: Estimators | Tensor, p: float = 2) 
     return power_sum_root(gaps, mass, p)
 
 
-def _particles(measure: Estimators | Tensor, name: str) -> Tensor:
+def _particles(measure: Measure | Tensor, name: str) -> Tensor:
     x = getattr(measure, "atoms", measure)
     if not isinstance(x, Tensor) or not x.is_floating_point():
         raise TypeError(

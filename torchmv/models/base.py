@@ -34,6 +34,11 @@ class ReadyMadeModel(McKeanVlasovSDE):
         for name, value in parameters.items():
             setattr(self, name, finite_or_tensor(name, value, *self._bounds.get(name, ())))
 
+    @property
+    def ignored_by_studies(self) -> tuple[str, ...]:
+        """The buffers from which a study does not take its default dtype and device."""
+        return self.argument_names
+
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...

@@ -18,6 +18,7 @@ class _Cubic(ReadyMadeModel):
     """The drift σ²/2 · X − X³ + c · E[X]."""
 
     dim = 1
+    ignored_by_studies = ()
 
     def __init__(self, sigma: Scalar = 1.5, c: Scalar = 0.5) -> None:
         super().__init__(sigma=sigma, c=c)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,14 +13,13 @@ from torch import Tensor
 from torchmv import arguments
 from torchmv.noise import areas, generator
 from torchmv.noise.areas.legendre import coarsening
-from torchmv.noise.driver import AREAS, Driver, System, sides, wedge
+from torchmv.noise.driver import Driver, System, sides, wedge
+from torchmv.noise.fields import AREAS, COEFFICIENTS, Field
 from torchmv.noise.grid import Grid
 from torchmv.noise.integrals import area_block
 from torchmv.noise.path import Path
 
 LEVY_AREAS = ("auto", *areas.METHODS)
-# A checkpoint names such a field only if it is set, so that files from before it still match.
-_OPTIONAL = {"optional": True}
 
 
 class Stream(IntEnum):
@@ -34,6 +34,15 @@ class Stream(IntEnum):
     BRIDGE = 12
 
 
+class Numbering(NamedTuple):
+    """Where a path's draws begin in the generator."""
+
+    parts: int  # the systems into which each replica is split, or 0
+    replica: int  # the number of the first replica
+    step: int  # the fine steps that earlier calls of a continued run have used
+    origin: float | None  # the time at which the first of those calls began
+
+
 @dataclass(frozen=True)
 class BrownianPath(Path):
     """One Brownian path on ``resolution`` fine steps, usable at any ``steps`` that divides it.
@@ -45,17 +54,24 @@ class BrownianPath(Path):
         levy_area: ``"legendre"``, ``"mrongowius-roessler"``, ``"wiktorsson"``, or ``"auto"`` for
             the cheapest of them at the path's resolution.
         tolerance: the root-mean-square error that areas may add in one step, in units of δ^{3/2}.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> path = mv.BrownianPath(seed=0, resolution=8)
+        >>> fine, coarse = (path.increments((3, 1), t1=1.0, steps=n) for n in (8, 2))
+        >>> coarse.shape, torch.allclose(fine.sum(0), coarse.sum(0), atol=1e-6)
+        (torch.Size([2, 3, 1]), True)
     """
 
     seed: int
     resolution: int
     levy_area: str = "auto"
     tolerance: float = 1.0
+    # Checkpoints and pickles store these by name. `Numbering` says what they mean.
     _parts: int = field(default=0, kw_only=True, repr=False)
     _first_replica: int = field(default=0, kw_only=True, repr=False)
-    # For a run that continues others: the fine steps that they used, and the time when they began.
-    _first_step: int = field(default=0, kw_only=True, repr=False, metadata=_OPTIONAL)
-    _origin: float | None = field(default=None, kw_only=True, repr=False, metadata=_OPTIONAL)
+    _first_step: int = field(default=0, kw_only=True, repr=False)
+    _origin: float | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         most = generator.MAX_STEPS - self._first_step
@@ -78,6 +94,14 @@ class BrownianPath(Path):
         """This path with its replicas numbered from ``first``, to run them in batches."""
         return replace(self, _first_replica=arguments.integer("first", first, minimum=0))
 
+    def continuing(self, steps: int, origin: float | None) -> BrownianPath:
+        """This path after the ``steps`` fine steps that earlier calls used from ``origin`` on."""
+        return replace(self, _first_step=steps, _origin=origin)
+
+    @property
+    def numbering(self) -> Numbering:
+        return Numbering(self._parts, self._first_replica, self._first_step, self._origin)
+
     def bind(self, system: System, grid: Grid) -> BrownianDriver:
         return BrownianDriver(self, system, grid)
 
@@ -96,7 +120,7 @@ class BrownianDriver(Driver):
             self.areas = areas.METHODS["legendre" if path.levy_area == "auto" else path.levy_area]
         self.method, self.matrix_free = self.areas.name, self.areas.matrix_free
         self.shuffles = not sharded
-        self._terms = self.areas.terms(particles, m, system.common, budget)
+        self.terms = self.areas.terms(particles, m, system.common, budget)
         self.lanes = self._number_lanes()
         self._keys: dict[tuple[int, int], Tensor] = {}
 
@@ -107,8 +131,8 @@ class BrownianDriver(Driver):
         The horizon of a continued run includes the earlier calls, as that of one whole run would.
         """
         dt, steps = self.fine.dt, self.fine.steps
-        if self.path._origin is not None:
-            horizon = self.fine.t1 - self.path._origin
+        if (origin := self.path.numbering.origin) is not None:
+            horizon = self.fine.t1 - origin
             steps = round(horizon / dt)
             if math.isclose(horizon / steps, dt):  # Rounding must not decide a truncation.
                 dt = horizon / steps
@@ -117,7 +141,7 @@ class BrownianDriver(Driver):
     def _number_lanes(self) -> tuple[Tensor, Tensor]:
         """replica · 2³² + particle, for each particle and for the common noise of each system."""
         *leading, particles, _ = self.system.shape
-        parts, first = self.path._parts, self.path._first_replica
+        parts, first, *_ = self.path.numbering
         if parts and leading[-1:] != [parts]:
             raise ValueError(
                 f"A path split in {parts} needs particles of shape (..., {parts}, N/{parts}, d), "
@@ -149,7 +173,7 @@ class BrownianDriver(Driver):
         """
         system, device = self.system, self.system.device
         shape = (*system.shape[:-2], 1, system.common) if common else system.shape
-        stream, m, first = stream + common, shape[-1], first + self.path._first_step
+        stream, m, first = stream + common, shape[-1], first + self.path.numbering.step
         if (stream, m) not in self._keys:
             keys = [generator.stream_key(self.path.seed, int(stream), k) for k in range(m)]
             self._keys[stream, m] = torch.tensor(keys).to(device)
@@ -167,8 +191,8 @@ class BrownianDriver(Driver):
         dW = self.normal(Stream.LEGENDRE, first, count, range(1), common=common, scale=scale)
         return dW.squeeze(1)
 
-    def fine_areas(self, kind: str, first: int, count: int) -> Tensor:
-        method, terms = self.areas, self._terms
+    def fine_areas(self, kind: Field, first: int, count: int) -> Tensor:
+        method, terms = self.areas, self.terms
 
         def draw(stream: int, coefficients: range) -> tuple[Tensor, Tensor]:
             return sides(
@@ -181,12 +205,12 @@ class BrownianDriver(Driver):
         normals_a, normals_b = draw(method.stream, range(1, 1 + method.draws(terms)))
         p_a, q_a = method.series(w_a, normals_a, terms)
         tail = self._tail(kind, first, count) * method.tail_scale(terms)
-        if kind == "dense":
+        if kind == Field.DENSE:
             p_a, q_a, tail = method.dense(w_a, p_a, q_a, tail)
-        p_b, q_b = method.series(w_b, normals_b, terms) if kind == "mixed" else (p_a, q_a)
+        p_b, q_b = method.series(w_b, normals_b, terms) if kind == Field.MIXED else (p_a, q_a)
         return (wedge(p_a, q_b, q_a, p_b, 1) + tail) * self.fine.dt
 
-    def _tail(self, kind: str, first: int, count: int) -> Tensor:
+    def _tail(self, kind: Field, first: int, count: int) -> Tensor:
         """The block ``kind`` of one antisymmetric matrix of normals."""
         *_, particles, m = self.system.shape
         shared = self.system.common
@@ -194,44 +218,45 @@ class BrownianDriver(Driver):
         def draw(stream: Stream, columns: int, common: bool = False) -> Tensor:
             return self.normal(stream, first, count, range(columns), common=common).movedim(1, -1)
 
-        if kind == "mixed":
+        if kind == Field.MIXED:
             return draw(Stream.MIXED_TAIL, shared)
-        if kind == "dense":
+        if kind == Field.DENSE:
             upper = draw(Stream.CROSS_TAIL, particles * m).flatten(-3, -2)
             upper = torch.nn.functional.pad(upper, (0, shared, 0, shared))
-            for block in ["own"] * (m > 1) + ["mixed", "common"] * (shared > 0):
+            for block in [Field.OWN] * (m > 1) + [Field.MIXED, Field.COMMON] * (shared > 0):
                 place = area_block(upper, block, particles, m)
                 torch.ops.aten.copy_(place, self._tail(block, first, count))
         else:
-            upper = draw(Stream.OWN_TAIL, shared if kind == "common" else m, kind == "common")
+            upper = draw(
+                Stream.OWN_TAIL, shared if kind == Field.COMMON else m, kind == Field.COMMON
+            )
         upper = upper.triu(1)
         return upper - upper.mT
 
     def legendre_terms(self, count: int) -> int:
-        """The truncation p of the Lions term for a step of ``count`` fine steps."""
         particles, m = self.system.particles, self.system.shape[-1]
         return self.areas.cross_terms(particles, m, self._error_budget(count))
 
-    def cost(self, name: str) -> int:
-        increments = super().cost("dW")
-        if name.endswith("legendre"):
+    def cost(self, name: Field) -> int:
+        increments = super().cost(Field.DW)
+        if name in COEFFICIENTS:
             return increments * (1 + self.legendre_terms(self.ratio))
         if name in AREAS:
-            return super().cost(name) + increments * self.areas.draws(self._terms)
+            return super().cost(name) + increments * self.areas.draws(self.terms)
         return increments
 
-    def coarsen(self, name: str, first: int, count: int, spans: int) -> Tensor:
-        if name == "shuffle":  # each step takes the order of its first fine step
+    def coarsen(self, name: Field, first: int, count: int, spans: int) -> Tensor:
+        if name == Field.SHUFFLE:  # each step takes the order of its first fine step
             length = count * (spans - 1) + 1  # in float64, as float32 draws would tie
             draws = self.normal(Stream.SHUFFLE, first, length, range(1), dtype=torch.float64)
             starts = torch.arange(0, length, count, device=draws.device)
             return draws.select(1, 0).select(-1, 0).index_select(0, starts).argsort(stable=True)
-        if name.endswith("legendre"):
+        if name in COEFFICIENTS:
             return self._legendre(name, first, count, spans)
         return super().coarsen(name, first, count, spans)
 
-    def _legendre(self, name: str, first: int, count: int, spans: int) -> Tensor:
-        terms, common = self.legendre_terms(count), name == "common_legendre"
+    def _legendre(self, name: Field, first: int, count: int, spans: int) -> Tensor:
+        terms, common = self.legendre_terms(count), name == Field.COMMON_LEGENDRE
 
         def draw(start: int, length: int, lowest: int) -> Tensor:
             wanted, scale = range(lowest, terms + 1), math.sqrt(self.fine.dt)

@@ -1,16 +1,4 @@
-"""A path bound to one run: it serves the noise of each step, a block of steps at a time.
-
-The noise of a step is a set of named fields, each drawn only if a scheme asks for it:
-
-| field | shape for one step | meaning |
-|---|---|---|
-| ``dW``, ``common_dW`` | ``(..., N, m)``, ``(..., m0)`` | increments |
-| ``own``, ``common`` | ``(..., N, m, m)``, ``(..., 1, m0, m0)`` | areas within each noise |
-| ``mixed`` | ``(..., N, m, m0)`` | areas between own and common noise |
-| ``dense`` | ``(..., n, n)`` | all areas |
-| ``legendre``, ``common_legendre`` | ``(p, ..., N, m)``, ``(p, ..., 1, m0)`` | √δ ξ₁..ξₚ |
-| ``shuffle`` | ``(..., N)`` | a permutation, for random batches |
-"""
+"""A path bound to one run, which serves the fields of the noise a block of steps at a time."""
 
 from __future__ import annotations
 
@@ -24,6 +12,9 @@ from torch import Tensor
 
 from torchmv import memory
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.pairwise import Interactions
+from torchmv.noise import fields
+from torchmv.noise.fields import AREAS, Field
 from torchmv.noise.generator import NormalPairs, tiled_normal_pairs
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
@@ -33,7 +24,6 @@ from torchmv.outer_modes import full_precision, uncompiled
 # Numbers in a block: enough to spread the cost of a call, few enough to stay in the cache.
 _BLOCK = {"cpu": 2**18}
 _MOST_STEPS = 2**12
-AREAS = ("own", "mixed", "common", "dense")
 
 
 @dataclass(frozen=True)
@@ -53,7 +43,7 @@ class System:
     device: torch.device
     offset: int = 0
     total: int | None = None
-    measure: Callable[[Tensor], EmpiricalMeasure] = EmpiricalMeasure
+    measure: Callable[..., EmpiricalMeasure] = EmpiricalMeasure
 
     @property
     def particles(self) -> int:
@@ -67,7 +57,7 @@ class Driver(ABC):
         method: the name of the way in which areas are drawn.
         matrix_free: whether areas between particles come as Legendre coefficients.
         tracks_gradients: whether gradients flow to the path itself.
-        drawn: the names of the fields that were asked for.
+        drawn: the fields that were asked for.
     """
 
     method: str
@@ -84,13 +74,13 @@ class Driver(ABC):
         self.system, self.grid = system, grid
         self.fine = Grid(grid.t0, grid.t1, resolution)
         self.ratio = resolution // grid.steps
-        self.drawn: set[str] = set()
+        self.drawn: set[Field] = set()
         self.use()
 
     def use(self, normal_pairs: NormalPairs = tiled_normal_pairs, block: int = 0) -> None:
         """Draw with this generator from now on, in blocks of at least ``block`` numbers."""
         self.normal_pairs = normal_pairs
-        self._blocks: dict[str, tuple[int, int, Tensor]] = {}
+        self._blocks: dict[Field, tuple[int, int, Tensor]] = {}
         self._budget = max(block, _BLOCK.get(self.system.device.type, 2**24))
 
     @abstractmethod
@@ -98,26 +88,35 @@ class Driver(ABC):
         """ΔW ``(count, ..., N, m)`` or ΔW⁰ ``(count, ..., 1, m0)`` of consecutive fine steps."""
 
     @abstractmethod
-    def fine_areas(self, kind: str, first: int, count: int) -> Tensor | None:
+    def fine_areas(self, kind: Field, first: int, count: int) -> Tensor | None:
         """The areas of consecutive fine steps, or None for zero."""
 
-    def cost(self, name: str) -> int:
+    def legendre_terms(self, count: int) -> int:
+        """The truncation p of the Lions term for a step of ``count`` fine steps."""
+        raise NotImplementedError
+
+    def shapes(self) -> dict[Field, tuple[int, ...]]:
+        """The fields that this driver can draw, with their shapes for one step."""
+        terms = self.legendre_terms(self.ratio) if self.matrix_free else None
+        return fields.shapes(self.system.shape, self.system.common, terms)
+
+    def cost(self, name: Field) -> int:
         """About how many numbers it takes to draw a field for one fine step."""
         *replicas, particles, m = self.system.shape
         width = m + self.system.common
-        if name == "dense":
+        if name == Field.DENSE:
             return math.prod(replicas) * (particles * m + self.system.common) ** 2
         return math.prod(replicas) * particles * (width**2 if name in AREAS else m)
 
-    def block_steps(self, name: str) -> int:
+    def block_steps(self, name: Field) -> int:
         """How many steps of a field are drawn at once: an even number, as normals come in pairs."""
         fit = self._budget // (self.cost(name) * self.ratio)
         return min(max(2, 2 ** fit.bit_length() // 2), _MOST_STEPS)
 
-    def block(self, name: str, step: int, length: int) -> Tensor:
+    def block(self, name: Field, step: int, length: int) -> Tensor:
         """A field for the block of ``length`` steps that holds ``step``.
 
-        Blocks are aligned, so a step's bits do not depend on where a run pauses or resumes.
+        Blocks are aligned, so a step's noise does not depend on where a run pauses or resumes.
         """
         start = step - step % length
         if self._blocks.get(name, (None, None))[:2] != (start, length):
@@ -130,7 +129,7 @@ class Driver(ABC):
     def increment(self, step: int) -> DrawnIncrement:
         """The noise of one step of the grid."""
 
-        def fetch(name: str) -> Tensor:
+        def fetch(name: Field) -> Tensor:
             length = self.block_steps(name)
             return self.block(name, step, length).select(0, step % length)
 
@@ -142,13 +141,13 @@ class Driver(ABC):
             lambda name: self.draw(name, first, count, 1).select(0, 0), first, count
         )
 
-    def assemble(self, fetch: Callable[[str], Tensor], first: int, count: int) -> DrawnIncrement:
+    def assemble(self, fetch: Callable[[Field], Tensor], first: int, count: int) -> DrawnIncrement:
         """The increment whose fields come from ``fetch``."""
         dt = self.grid.dt if count == self.ratio else count * self.fine.dt
-        common = fetch("common_dW") if self.system.common else None
+        common = fetch(Field.COMMON_DW) if self.system.common else None
         return DrawnIncrement(
             dt,
-            fetch("dW"),
+            fetch(Field.DW),
             common_dW=common,
             step_size=self.grid.dt,
             driver=self,
@@ -161,12 +160,12 @@ class Driver(ABC):
         """Whether a span of ``count`` fine steps has areas other than zero."""
         return True
 
-    def require(self, name: str) -> None:
+    def require(self, name: Field) -> None:
         """Refuse a field that cannot fit in memory."""
         *_, particles, m = self.system.shape
         advice = "Use fewer particles or replicas, fewer steps or a looser tolerance."
         what = f"the noise of {particles} particles"
-        if name == "dense":
+        if name == Field.DENSE:
             size = particles * m + self.system.common
             what = f"dense Lévy areas ({size} × {size} for each step and replica)"
             advice = 'Use a BrownianPath with levy_area="legendre" or "auto", or lions=False.'
@@ -175,7 +174,7 @@ class Driver(ABC):
         memory.require(nbytes, what, advice, self.system.device)
 
     @uncompiled
-    def draw(self, name: str, first: int, count: int, spans: int) -> Tensor:
+    def draw(self, name: Field, first: int, count: int, spans: int) -> Tensor:
         """A field for ``spans`` consecutive spans of ``count`` fine steps each."""
         if name not in self.drawn:
             self.require(name)
@@ -185,24 +184,24 @@ class Driver(ABC):
         with full_precision(self.system.device):
             return self.coarsen(name, first, count, spans)
 
-    def coarsen(self, name: str, first: int, count: int, spans: int) -> Tensor:
+    def coarsen(self, name: Field, first: int, count: int, spans: int) -> Tensor:
         """`draw` for spans that fit in a block together, or for a single span of any size."""
         if name in AREAS:
             return self._chen(name, first, count, spans)
         total = None
         for offset, length in self.pieces(name, count, spans):
-            fine = self.fine_increments(first + offset, length * spans, name == "common_dW")
+            fine = self.fine_increments(first + offset, length * spans, name == Field.COMMON_DW)
             part = fine if length == 1 else fine.unflatten(0, (spans, length)).sum(1)
             total = part if total is None else total + part
         assert total is not None
-        return total.squeeze(-2) if name == "common_dW" else total
+        return total.squeeze(-2) if name == Field.COMMON_DW else total
 
-    def pieces(self, name: str, count: int, spans: int) -> Iterator[tuple[int, int]]:
+    def pieces(self, name: Field, count: int, spans: int) -> Iterator[tuple[int, int]]:
         """(offset, length) of the pieces in which a long span is drawn."""
         length = count if spans > 1 else max(2, self._budget // self.cost(name) // 2 * 2)
         return ((offset, min(length, count - offset)) for offset in range(0, count, length))
 
-    def _chen(self, kind: str, first: int, count: int, spans: int) -> Tensor:
+    def _chen(self, kind: Field, first: int, count: int, spans: int) -> Tensor:
         """Chen's relation: A = Σ_f A_f + ½ Σ_f (W_f ∧ ΔW_f), with W_f the path before step f."""
         if count == 1 and (fine := self.fine_areas(kind, first, spans)) is not None:
             return fine
@@ -219,16 +218,16 @@ class Driver(ABC):
             before_a, before_b = path_a.narrow(1, length - 1, 1), path_b.narrow(1, length - 1, 1)
         return area
 
-    def _sides(self, kind: str, first: int, count: int) -> tuple[Tensor, Tensor]:
+    def _sides(self, kind: Field, first: int, count: int) -> tuple[Tensor, Tensor]:
         return sides(kind, self.system, lambda common: self.fine_increments(first, count, common))
 
 
-def sides(kind: str, system: System, get: Callable[[bool], Tensor]) -> tuple[Tensor, Tensor]:
+def sides(kind: Field, system: System, get: Callable[[bool], Tensor]) -> tuple[Tensor, Tensor]:
     """The values of the row and the column Brownian motions of an area; ``get(common)``."""
-    if kind == "mixed":
+    if kind == Field.MIXED:
         return get(False), get(True)
-    values = get(kind == "common")
-    if kind == "dense":
+    values = get(kind == Field.COMMON)
+    if kind == Field.DENSE:
         values = values.flatten(-2)
         if system.common:
             values = torch.cat([values, get(True).flatten(-2)], -1)
@@ -251,41 +250,45 @@ def wedge(p_a: Tensor, q_b: Tensor, q_a: Tensor, p_b: Tensor, dim: int) -> Tenso
 class DrawnIncrement(Increment):
     """An increment over the fine steps ``first`` to ``first + count - 1`` of a driver's path.
 
-    Its areas are drawn on demand, through `integrals`.
+    Its areas are drawn on demand, through `integrals`. With ``interactions``, all its measures
+    evaluate their kernels through that one object.
     """
 
     driver: Driver = field(repr=False)
-    fetch: Callable[[str], Tensor] = field(repr=False)
+    fetch: Callable[[Field], Tensor] = field(repr=False)
     first: int
     count: int
+    interactions: Interactions | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         """A driver's fields are right by construction."""
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
-        mu = self.driver.system.measure(atoms)
-        if self.driver.shuffles:
-            mu._shuffle = lambda: self.fetch("shuffle")
-        return mu
+        shuffle = (lambda: self.fetch(Field.SHUFFLE)) if self.driver.shuffles else None
+        return self.driver.system.measure(atoms, shuffle=shuffle, interactions=self.interactions)
 
     def require_cross_areas(self) -> None:
         driver = self.driver
-        if not driver.matrix_free and driver.has_areas(self.count) and "dense" not in driver.drawn:
-            driver.require("dense")
+        if (
+            not driver.matrix_free
+            and driver.has_areas(self.count)
+            and Field.DENSE not in driver.drawn
+        ):
+            driver.require(Field.DENSE)
 
     def integrals(self, between_particles: bool) -> Integrals:
         driver, (particles, m) = self.driver, self.dW.shape[-2:]
 
-        def area(kind: str) -> Tensor | None:
+        def area(kind: Field) -> Tensor | None:
             if not driver.has_areas(self.count):
                 return None
             if between_particles and not driver.matrix_free:
-                return area_block(self.fetch("dense"), kind, particles, m)
+                return area_block(self.fetch(Field.DENSE), kind, particles, m)
             return self.fetch(kind)
 
         def legendre() -> tuple[Tensor, Tensor | None]:
-            common = self.fetch("common_legendre") if driver.system.common else None
-            return self.fetch("legendre"), common
+            common = self.fetch(Field.COMMON_LEGENDRE) if driver.system.common else None
+            return self.fetch(Field.LEGENDRE), common
 
         return Integrals(
             self.dt, self.dW, self.common_dW, area, legendre if driver.matrix_free else None

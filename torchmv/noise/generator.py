@@ -10,8 +10,6 @@ A draw is a function of (seed, stream, component, coefficient, step, replica, pa
 Float32 draws are the float64 ones, rounded.
 """
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import math
@@ -39,7 +37,7 @@ def check_seed(seed: Any) -> int:
 
 def derive_seed(seed: int, *labels: int | str) -> int:
     """A seed whose draws are independent of those of ``seed`` and of any other labels."""
-    parts = [label if isinstance(label, str) else int(label) for label in labels]
+    parts = [str(label) if isinstance(label, str) else int(label) for label in labels]
     text = repr((check_seed(seed), *parts))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little")
 

@@ -1,7 +1,5 @@
 """The time grid of a run."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The noise of one step."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -22,6 +20,12 @@ class Increment:
             components come last, so n = N·m + m0. None means zero.
         common_dW: the increments of the common noise, ``(..., m0)``.
         step_size: the scheme's δ, if ``dt`` is only a part of a step. Taming uses it.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> increment = mv.Increment(dt=0.25, dW=torch.tensor([[1.0], [0.5]]))
+        >>> increment.integrals(between_particles=False).squares().flatten()  # (ΔW² − δ) / 2
+        tensor([0.3750, 0.0000])
     """
 
     dt: float
@@ -54,6 +58,34 @@ class Increment:
             raise TypeError(
                 f"{name} has dtype {value.dtype} on device {value.device}, but dW has "
                 f"{self.dW.dtype} on {self.dW.device}. Convert it with .to(dW)."
+            )
+
+    @property
+    def delta(self) -> float:
+        """The scheme's step size δ, of which ``dt`` may be only a part."""
+        return self.step_size or self.dt
+
+    @property
+    def motions(self) -> tuple[Tensor, ...]:
+        """ΔW ``(..., N, m)`` and, if there is common noise, ΔW⁰ as ``(..., 1, m0)``."""
+        return (self.dW,) if self.common_dW is None else (self.dW, self.common_dW.unsqueeze(-2))
+
+    def require_fit(self, x: Tensor, m: int, m0: int) -> None:
+        """Refuse to drive particles ``x`` that need other Brownian motions than these."""
+        dW, common_dW = self.dW, self.common_dW
+        if dW.shape != (*x.shape[:-1], m):
+            raise ValueError(
+                f"dW must have shape (..., N, m) = {(*x.shape[:-1], m)}, got {tuple(dW.shape)}."
+            )
+        if (dW.dtype, dW.device) != (x.dtype, x.device):
+            raise TypeError(
+                f"dW has dtype {dW.dtype} on device {dW.device}, but the particles have "
+                f"{x.dtype} on {x.device}. Convert it with .to(x)."
+            )
+        if m0 != (given := 0 if common_dW is None else common_dW.shape[-1]):
+            raise ValueError(
+                f"The model has {m0} common Brownian motions, but the increment has {given}. "
+                "Pass them as Increment(dt, dW, common_dW=...), of shape (..., m0)."
             )
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:

@@ -1,12 +1,12 @@
 """The iterated integrals Iᵃᵇ = ∫∫ dWᵃ dWᵇ of one step, with ``a`` the inner integrator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchmv.noise.fields import Field
 
 Factors = tuple[Tensor, Tensor, Tensor | None]
 
@@ -16,8 +16,7 @@ class Integrals:
     """What Milstein's scheme needs of a step. Each part is drawn only when it is asked for.
 
     Attributes:
-        area: maps ``"own"``, ``"mixed"``, ``"common"`` or ``"dense"`` to that Lévy area, in the
-            shape of the integrals below, or to None for zero.
+        area: maps one of the fields in `AREAS` to its value, or to None for zero.
         legendre: gives the Legendre coefficients ξ₁..ξₚ times √δ, ``(p, ..., N, m)``, and those
             of the common noise. None where areas between particles are dense.
     """
@@ -25,7 +24,7 @@ class Integrals:
     dt: float
     dW: Tensor
     common_dW: Tensor | None
-    area: Callable[[str], Tensor | None]
+    area: Callable[[Field], Tensor | None]
     legendre: Callable[[], tuple[Tensor, Tensor | None]] | None = None
 
     def squares(self) -> Tensor:
@@ -34,16 +33,16 @@ class Integrals:
 
     def own(self, commutative: bool = False) -> Tensor:
         """I(Wⁱ, Wⁱ), ``(..., N, m, m)``; its symmetric part alone if ``commutative``."""
-        return self._square(self.dW, None if commutative else "own")
+        return self._square(self.dW, None if commutative else Field.OWN)
 
     def common(self) -> Tensor:
         """I(W⁰, W⁰), ``(..., 1, m0, m0)``."""
-        return self._square(self._shared(), "common")
+        return self._square(self._shared(), Field.COMMON)
 
     def mixed(self) -> tuple[Tensor, Tensor]:
         """I(Wⁱ, W⁰), ``(..., N, m, m0)``, and I(W⁰, Wⁱ), ``(..., N, m0, m)``."""
         half = self.dW.unsqueeze(-1) * self._shared().unsqueeze(-2) * 0.5
-        area = self.area("mixed")
+        area = self.area(Field.MIXED)
         return (half, half.mT) if area is None else (half + area, (half - area).mT)
 
     def factors(self, most: int) -> Iterator[Factors]:
@@ -72,7 +71,7 @@ class Integrals:
         size = own.shape[-1]
         every = own if self.common_dW is None else torch.cat([own, self.common_dW], -1)
         index = torch.arange(every.shape[-1], device=own.device)
-        area = self.area("dense")
+        area = self.area(Field.DENSE)
         for start in range(0, size, most):
             count = min(most, size - start)
             unit = (index.narrow(0, start, count).unsqueeze(-1) == index).to(own.dtype)
@@ -89,7 +88,7 @@ class Integrals:
         assert self.common_dW is not None
         return self.common_dW.unsqueeze(-2)
 
-    def _square(self, dW: Tensor, kind: str | None) -> Tensor:
+    def _square(self, dW: Tensor, kind: Field | None) -> Tensor:
         m = dW.shape[-1]
         identity = torch.eye(m, dtype=dW.dtype, device=dW.device)
         symmetric = (dW.unsqueeze(-1) * dW.unsqueeze(-2) - self.dt * identity) * 0.5
@@ -109,16 +108,16 @@ def _integrate_legendre(xi: Tensor) -> Tensor:
     return (first * xi + (weight * xi).roll(-1, 0) - weight * xi.roll(1, 0)) * 0.5
 
 
-def area_block(area: Tensor, kind: str, particles: int, m: int) -> Tensor:
+def area_block(area: Tensor, kind: Field, particles: int, m: int) -> Tensor:
     """The part of a dense area that `Integrals` calls ``kind``."""
-    if kind == "dense":
+    if kind == Field.DENSE:
         return area
     size = particles * m
     shared = area.shape[-1] - size
-    if kind == "common":
+    if kind == Field.COMMON:
         return area.narrow(-2, size, shared).narrow(-1, size, shared).unsqueeze(-3)
     rows = area.narrow(-2, 0, size).unflatten(-2, (particles, m))
-    if kind == "mixed":
+    if kind == Field.MIXED:
         return rows.narrow(-1, size, shared)
     blocks = rows.narrow(-1, 0, size).unflatten(-1, (particles, m))
     return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)

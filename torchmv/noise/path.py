@@ -1,7 +1,5 @@
 """What all paths have in common."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +8,7 @@ from torch import Tensor
 
 from torchmv import arguments, memory
 from torchmv.noise.driver import Driver, System
+from torchmv.noise.fields import Field
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
 
@@ -36,7 +35,7 @@ class Path(ABC):
         device: Device = None,
     ) -> Tensor:
         """The ``(steps, *shape)`` increments that `solve` uses for ``shape = (..., N, m)``."""
-        return _collect(self._driver(shape, 0, Grid(t0, t1, steps), dtype, device), "dW")
+        return _collect(self._driver(shape, 0, Grid(t0, t1, steps), dtype, device), Field.DW)
 
     def common_increments(
         self,
@@ -52,7 +51,9 @@ class Path(ABC):
         if not shape:
             raise ValueError("shape must be (..., m0), got ().")
         own, common = (*shape[:-1], *self._particle_shape()), arguments.integer("m0", shape[-1])
-        return _collect(self._driver(own, common, Grid(t0, t1, steps), dtype, device), "common_dW")
+        return _collect(
+            self._driver(own, common, Grid(t0, t1, steps), dtype, device), Field.COMMON_DW
+        )
 
     def iterate(
         self,
@@ -69,7 +70,7 @@ class Path(ABC):
 
         ``shape`` is ``(..., N, m)`` and ``common`` is m0. Areas are drawn on demand.
         """
-        common = arguments.integer("common", common, minimum=0)
+        common = arguments.integer(Field.COMMON, common, minimum=0)
         driver = self._driver(shape, common, Grid(t0, t1, steps), dtype, device)
         return ((driver.grid.time(n), driver.increment(n)) for n in range(driver.grid.steps))
 
@@ -98,7 +99,7 @@ class Path(ABC):
         return self.bind(System(sizes, common, dtype, torch.device(device or default_device)), grid)
 
 
-def _collect(driver: Driver, name: str) -> Tensor:
+def _collect(driver: Driver, name: Field) -> Tensor:
     steps, length, system = driver.grid.steps, driver.block_steps(name), driver.system
     nbytes = 2 * steps * driver.cost(name) * system.dtype.itemsize
     memory.require(nbytes, "these increments", "Use path.iterate instead.", system.device)

@@ -20,12 +20,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianDriver, Stream
 from torchmv.noise.driver import DrawnIncrement, sides, wedge
+from torchmv.noise.fields import Field
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Factors, Integrals
 
-# Halvings of a fine step that the generator's words can number.
+# The deepest bisection whose index fits in the generator's counter.
 MAX_DEPTH = 56
 
 # ΔW (..., N, m) and ΔW⁰ (..., 1, m0), indexed by whether the common one is wanted.
@@ -80,10 +82,13 @@ class Bridged(Increment):
     def __post_init__(self) -> None:
         """A bridge's fields are right by construction."""
 
+    def measure(self, atoms: Tensor) -> EmpiricalMeasure:
+        return self.root.measure(atoms)
+
     def integrals(self, between_particles: bool) -> Integrals:
         whole, system = self.root.integrals(between_particles), self.root.driver.system
 
-        def area(kind: str) -> Tensor:
+        def area(kind: Field) -> Tensor:
             (left_a, left_b), (right_a, right_b) = (
                 sides(kind, system, side.__getitem__) for side in self.wedges
             )
@@ -121,17 +126,12 @@ class _BridgedIntegrals(Integrals):
         part, share = self.part, self.part.share
         for u, v, common in self.whole.factors(most):
             yield share * u, v, common
-        motions = list(zip(_motions(part.root), _motions(part), *part.wedges, strict=True))
+        motions = list(zip(part.root.motions, part.motions, *part.wedges, strict=True))
         root, own, p, q = motions[0]
         inner = torch.cat([torch.stack([-share / 2 * root, own / 2]), p, -q])
         outer = [torch.cat([torch.stack([root, own]), q, p]) for root, own, p, q in motions]
         for u, v, *shared in zip(*(z.split(most) for z in (inner, *outer)), strict=True):
             yield u, v, shared[0] if shared else None
-
-
-def _motions(increment: Increment) -> Motions:
-    common = increment.common_dW
-    return (increment.dW,) if common is None else (increment.dW, common.unsqueeze(-2))
 
 
 def _bridge(
@@ -144,7 +144,7 @@ def _bridge(
     high, low = divmod(node, 2**32)
     stream, wanted = Stream.BRIDGE + (high << 8), range(low, low + 1)
     halves = []
-    for common, dW in enumerate(_motions(whole)):
+    for common, dW in enumerate(whole.motions):
         z = driver.normal(stream, root.first, 1, wanted, common=bool(common), scale=scale)
         halves.append((dW / 2 + z.view_as(dW), dW / 2 - z.view_as(dW)))
     left, right = zip(*halves, strict=True)

@@ -1,12 +1,11 @@
 """A path from the user's own increments."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torchmv import _torch
 from torchmv.noise.driver import Driver, System
+from torchmv.noise.fields import Field
 from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 
@@ -21,6 +20,11 @@ class SampledPath(Path):
     Args:
         dW: ``(F, ..., N, m)``.
         common_dW: ``(F, ..., m0)``, for a model with common noise.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.SampledPath(torch.ones(4, 1, 1)).increments((1, 1), t1=1.0, steps=2).flatten()
+        tensor([2., 2.])
     """
 
     def __init__(self, dW: Tensor, common_dW: Tensor | None = None) -> None:
@@ -84,7 +88,7 @@ class _SampledDriver(Driver):
         assert self.path.common_dW is not None
         return self.path.common_dW.narrow(0, first, count).unsqueeze(-2)
 
-    def fine_areas(self, kind: str, first: int, count: int) -> None:
+    def fine_areas(self, kind: Field, first: int, count: int) -> None:
         return None
 
     def has_areas(self, count: int) -> bool:

@@ -1,7 +1,5 @@
 """Sums and joins over shards that forward-mode derivatives, `vmap` and tracing pass through."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextvars import ContextVar, copy_context
 from typing import Any
@@ -13,7 +11,7 @@ from torch.fx import Graph
 from torchmv import _torch, memory
 from torchmv.parallel.shards import Shards, padded
 
-# A compiled program holds no Python objects: its collectives call whatever its engine puts here.
+# A compiled program holds no Python objects: its collectives call whatever its caller puts here.
 transport: ContextVar[Callable[[Tensor, str, int], Tensor]] = ContextVar("transport")
 
 
@@ -22,6 +20,25 @@ def with_transport(send: Callable[..., Tensor], f: Callable[..., Any], *args: An
     context = copy_context()
     context.run(transport.set, send)
     return context.run(f, *args)
+
+
+def communicating(shards: Shards, f: Callable[..., Any], *args: Any) -> Any:
+    """``f(*args)``, whose compiled programs send their collectives between the ``shards``."""
+    errors: list[BaseException] = []
+
+    def noting_errors(values: Tensor, kind: str, rows: int) -> Tensor:
+        try:
+            return send(shards, values, kind)
+        except BaseException as error:
+            errors.append(error)
+            raise
+
+    try:
+        return with_transport(noting_errors, f, *args)
+    except Exception:
+        if not errors:
+            raise
+    raise errors[0]  # On its way through C++, the error has lost its type and its text.
 
 
 def add(shards: Shards, partial: Tensor) -> Tensor:

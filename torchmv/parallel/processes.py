@@ -1,7 +1,5 @@
 """The processes that run one particle system, and how they stop together."""
 
-from __future__ import annotations
-
 import contextlib
 import uuid
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """What a sharded run checks before its first step, so that it equals a run in one process."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable, Mapping
@@ -11,33 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv.checks.probe import Probe, scatter
-from torchmv.coefficients.values import diffusion_at, drift_at
+from torchmv.checks.comparison import scatter
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.values import Evaluation, diffusion_at, drift_at
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
-from torchmv.noise.driver import System
 from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 from torchmv.parallel import collectives
-from torchmv.parallel.measure import measure_of
+from torchmv.parallel.measure import measure_of, system_of
 from torchmv.parallel.processes import Processes
 from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
 from torchmv.storage.fingerprint import differences, fingerprint
 
-Function = Callable[[Tensor, Tensor, EmpiricalMeasure], Tensor]
-
 _SAMPLE = 5
-
-
-def system_of(shards: Shards, x: Tensor, sizes: tuple[int, int]) -> System:
-    """The system of which this process holds the particles ``x``; ``sizes`` is (m, m0)."""
-    system = System((*x.shape[:-1], sizes[0]), sizes[1], x.dtype, x.device)
-    if shards.processes.group is None:
-        return system
-    measure = functools.partial(measure_of, shards)
-    return replace(system, offset=shards.rows.start, total=shards.total, measure=measure)
 
 
 def tracks_gradients(stepper: Stepper, x0: Tensor) -> bool:
@@ -98,7 +85,9 @@ class Rehearsal:
         if self.probe.sizes[1]:
             self.particle_axis("the common diffusion", lambda *at: diffusion_at(model, *at).common)
         assert isinstance(path, BrownianPath)
-        path = replace(path, resolution=1, levy_area="legendre", _origin=None)
+        path = replace(
+            path.continuing(path.numbering.step, None), resolution=1, levy_area="legendre"
+        )
         first = Grid(0.0, grid.dt, 1)
 
         def step(shards: Shards, x: Tensor) -> Tensor:
@@ -114,6 +103,18 @@ class Rehearsal:
         t, mine, whole = self.probe.times[len(self.probe.times) // 2], self.mine, self.whole
         values = f(t, mine, measure_of(self.shards, mine)), f(t, whole, EmpiricalMeasure(whole))
         return self._compare(name, *(torch.as_tensor(value) for value in values))
+
+    def particle_axes(
+        self, observables: Mapping[str, Evaluation], rate: Evaluation | None
+    ) -> dict[str, int]:
+        """For each sharded part of a checkpoint, the dimension that counts particles."""
+        axes = {"x": self.mine.ndim - 2, "xs": self.mine.ndim - 1}
+        for name, f in observables.items():
+            if (axis := self.particle_axis(f"observable {name!r}", f)) is not None:
+                axes[f"observable {name}"] = axis + 1
+        if rate is not None and (axis := self.particle_axis("running_cost", rate)) is not None:
+            axes["cost"] = axis
+        return axes
 
     def _compare(self, name: str, part: Tensor, whole: Tensor) -> int | None:
         sizes = enumerate(zip(part.shape, whole.shape, strict=False))

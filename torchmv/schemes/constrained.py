@@ -19,6 +19,13 @@ class Constrained(Stepper):
     makes it a reflected equation, with strong order about 1/2 whatever the scheme.
 
     Initial particles are not moved, and a blow-up is not hidden: non-finite values stay so.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.ones(1, 1)  # The free step would end below zero.
+        >>> stepper = mv.Constrained(mv.Euler(mv.models.Example2()), mv.Positive())
+        >>> stepper(0.0, x, mv.Increment(1, -2 * x))
+        tensor([[0.]])
     """
 
     stepper: Stepper
@@ -42,6 +49,10 @@ class Constrained(Stepper):
     @property
     def model(self) -> McKeanVlasovSDE:  # type: ignore[override]
         return self.stepper.model
+
+    @property
+    def order(self) -> float | None:  # type: ignore[override]
+        return self.stepper.order
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         free = self.stepper(t, x, increment)

@@ -26,6 +26,13 @@ class StepError(DivergenceError):
         count: how many particles failed.
         state: the particles before that step.
         residual: the largest residual of an implicit equation, or None.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.AdaptiveEuler(mv.models.Example2(), max_substeps=2)
+        >>> mv.solve(stepper, torch.full((1, 1), 10.0), t1=1.0, steps=1)
+        Traceback (most recent call last):
+        torchmv.schemes.failure.StepError: Step 1 (t = 0 to 1) failed for 1 of 1 particles: ...
     """
 
     def __init__(
@@ -52,10 +59,8 @@ class StepError(DivergenceError):
     ) -> StepError:
         """The error of the step from (t, x), where ``failed`` ``(..., N, 1)`` marks particles."""
         mu, start = increment.measure(x), float(t)
-        count, total = (
-            int(largest(mu._add_shards(failed.sum().double()))),
-            x.shape[:-2].numel() * mu.size,
-        )
+        count = int(largest(mu.add_shards(failed.sum().double())))
+        total = x.shape[:-2].numel() * mu.size
         drawn = increment if isinstance(increment, DrawnIncrement) else None
         step = 0 if drawn is None else drawn.first // drawn.driver.ratio + 1
         end = start + increment.dt

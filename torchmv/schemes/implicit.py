@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.probe import Probe, probe_measure, scatter, trial
-from torchmv.coefficients.values import as_time, like_particles
+from torchmv.checks.comparison import scatter
+from torchmv.checks.probe import Probe, ProbeMeasure
+from torchmv.coefficients.evaluation import Coefficients
+from torchmv.coefficients.values import like_particles
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.noise.increment import Increment
 from torchmv.schemes import newton
 from torchmv.schemes.failure import StepError, largest
-from torchmv.schemes.stepper import Stepper, noise_term
+from torchmv.schemes.stepper import Stepper
 
 
 class _StageDrift:
-    """v(t, y, μ) as a function of y, where each particle takes its own atom of μ along."""
+    """v(t, y, μ) as a function of y, where each particle's own atom of μ moves with it."""
 
     def __init__(self, scheme: Implicit, t: Tensor, mu: EmpiricalMeasure) -> None:
         self.scheme, self.t, self.mu = scheme, t, mu
@@ -30,7 +32,7 @@ class _StageDrift:
     def __call__(self, y: Tensor) -> Tensor:
         iterate = Iterate(y)
         with iterate if self._follows_values else contextlib.nullcontext():
-            drift = self.scheme.implicit_drift(self.t, iterate.y, self.mu._seen_from(iterate))
+            drift = self.scheme.implicit_drift(self.t, iterate.y, self.mu.seen_from(iterate))
         # Following values is slow, and most drifts have no need of it.
         self._follows_values = iterate.was_unclear
         return drift
@@ -40,7 +42,6 @@ class Implicit(Stepper):
     """A scheme in which each particle solves y = c + δ v(t, y, μ), with the other atoms frozen."""
 
     traceable = False
-    _rowwise = False
 
     @property
     def implicit_name(self) -> str:
@@ -53,9 +54,7 @@ class Implicit(Stepper):
         return like_particles(name, getattr(self.model, name)(t, x, mu), x)
 
     def check(self, probe: Probe) -> None:
-        Stepper.check(self, probe)
         probe.require_rowwise(self.implicit_name, lambda *at: [self.implicit_drift(*at)])
-        self._rowwise = True
         if self._jumps_at_own_atom(probe):
             warnings.warn(
                 f"The {self.implicit_name} jumps when a particle leaves its own old position, "
@@ -65,6 +64,7 @@ class Implicit(Stepper):
                 RuntimeWarning,
                 stacklevel=2,
             )
+        super().check(probe)
 
     def _jumps_at_own_atom(self, probe: Probe) -> bool:
         """Whether freezing the atoms makes an error that does not shrink with the move."""
@@ -74,8 +74,8 @@ class Implicit(Stepper):
         move = (x.abs() + 1e-3) * (scatter(x) - 0.5).sign() * eps**0.75
 
         def error(y: Tensor) -> Tensor:
-            right = self.implicit_drift(t, y, probe_measure(y))
-            gap = (_StageDrift(self, t, probe_measure(x))(y) - right).abs()
+            right = self.implicit_drift(t, y, ProbeMeasure(y))
+            gap = (_StageDrift(self, t, ProbeMeasure(x))(y) - right).abs()
             return gap.where(gap > eps**0.25 * right.abs().max() + 1e3 * move.abs().max(), 0)
 
         try:
@@ -84,27 +84,24 @@ class Implicit(Stepper):
         except Exception:  # The points are outside the model's domain.
             return False
 
-    def stage(
-        self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, c: Tensor, increment: Increment
-    ) -> Tensor:
-        """The root y of the step from (t, x).
+    def stage(self, at: Coefficients, c: Tensor) -> Tensor:
+        """The root y of y = c + δ v(t, y, μ), with the time and the measure of ``at``.
 
         Raises:
             StepError: some particle's equation was not solved.
         """
-        if not self._rowwise and not _torch.is_transformed(x):  # stepping by hand
-            with torch.no_grad(), trial(self.model, self):
-                self.check(Probe.of(self.model, x, [t]))
+        t, x, mu, increment = at.t, at.x, at.mu, at.increment
+        self.checked(t, x)
 
         def anywhere(flags: Tensor) -> Tensor:
-            # Through the measure, so that all processes of a sharded run iterate equally often.
-            return mu._maximum(flags.to(x.dtype)) > 0
+            # The measure joins the shards, so that all processes iterate equally often.
+            return mu.maximum(flags.to(x.dtype)) > 0
 
         drift = _StageDrift(self, t, mu)
         root = newton.fixed_point(lambda y: increment.dt * drift(y), c, x, anywhere)
         if _torch.has_values(x) and _torch.any_set(anywhere(root.unsolved)):
             sizes = root.residual.nan_to_num(math.inf, math.inf).where(root.unsolved, 0.0)
-            residual = largest(mu._maximum(sizes))
+            residual = largest(mu.maximum(sizes))
             reason = (
                 f"Newton's method left a residual of {residual:.3g} after {newton.ITERATIONS} "
                 f"iterations. The implicit equation has one root if the {self.implicit_name} is "
@@ -120,9 +117,16 @@ class ImplicitEuler(Implicit):
 
     Strong order 1/2, and stable for a drift that is stiff or super-linear in the state. A step
     costs a few Newton iterations, each with d derivatives of the drift.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.full((1, 1), 10.0)  # Euler's step would end at -88.
+        >>> mv.ImplicitEuler(mv.models.Example2())(0.0, x, mv.Increment(0.1, dW=0 * x))
+        tensor([[4.0948]])
     """
 
+    order = 0.5
+
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        t, mu = as_time(t, x), increment.measure(x)
-        noise = noise_term(self.diffusion(t, x, mu._moved(x), increment), increment)
-        return self.stage(t, x, mu, x + noise, increment)
+        at = self.evaluate(t, x, increment)
+        return self.stage(at, x + at.noise)

@@ -4,8 +4,6 @@ An iteration takes one value of g and d forward-mode products, for all particles
 particle has its own step length and stops on its own, so its root does not depend on the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,19 +1,15 @@
 """The split-step scheme: an implicit drift stage, then the noise."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
-from torchmv.checks.probe import Probe
-from torchmv.coefficients.values import as_time, drift_at
+from torchmv import arguments
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.schemes.euler import Euler
 from torchmv.schemes.implicit import Implicit
-from torchmv.schemes.milstein import Milstein
+from torchmv.schemes.milstein_noise import milstein_noise
 
 
-class SplitStep(Implicit, Milstein):
+class SplitStep(Implicit):
     """y = x + v(t, y, μˣ) δ, and then y + (b − v)(t, y, μʸ) δ + the noise at (t, y, μʸ).
 
     μˣ and μʸ are the measures of x and y. The implicit part v is the whole drift b, unless the
@@ -22,37 +18,40 @@ class SplitStep(Implicit, Milstein):
     Args:
         milstein: whether the noise is `Milstein`'s, for strong order 1, or `Euler`'s, for 1/2.
         lions: with ``milstein``, False drops the Lions term.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.full((1, 1), 10.0)  # Euler's step would end at -88.
+        >>> mv.SplitStep(mv.models.Example2())(0.0, x, mv.Increment(0.1, dW=0 * x))
+        tensor([[4.0948]])
     """
 
     def __init__(self, model: McKeanVlasovSDE, milstein: bool = False, lions: bool = True) -> None:
-        super().__init__(model, lions=lions)
-        if not isinstance(milstein, bool):
-            raise TypeError(f"milstein must be True or False, got {milstein!r}.")
-        del self.taming
-        self._milstein, self.lions = milstein, milstein and lions
+        super().__init__(model)
+        self._milstein = arguments.flag("milstein", milstein)
+        self.lions = arguments.flag("lions", lions) and milstein
 
     @property
     def milstein(self) -> bool:
         """Whether the noise has Milstein's correction."""
         return self._milstein
 
+    differentiates = milstein
+
+    @property
+    def order(self) -> float:  # type: ignore[override]
+        return 1.0 if self.milstein else 0.5
+
     @property
     def implicit_name(self) -> str:
         return "drift" if getattr(self.model, "stiff_drift", None) is None else "stiff_drift"
 
-    def check(self, probe: Probe) -> None:
-        Implicit.check(self, probe)
-        if self.milstein:
-            Milstein.check(self, probe)
-
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        t = as_time(t, x)
-        y = self.stage(t, x, increment.measure(x), x, increment)
-        mu = increment.measure(y)
-        change = (Milstein if self.milstein else Euler).noise(self, t, y, mu._moved(y), increment)
+        y = self.stage(self.evaluate(t, x, increment), x)
+        at = self.evaluate(t, y, increment)
+        change = milstein_noise(at, self.lions) if self.milstein else at.noise
         if self.implicit_name != "drift":
-            rest = drift_at(self.model, t, y, mu) - self.implicit_drift(t, y, mu)
-            change = change + rest * increment.dt
+            change = change + (at.drift - self.implicit_drift(at.t, y, at.mu)) * increment.dt
         return y + change
 
     def extra_repr(self) -> str:

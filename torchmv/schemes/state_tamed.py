@@ -1,14 +1,11 @@
 """Euler's scheme with drift and diffusion tamed by the size of the state."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torchmv import arguments
-from torchmv.coefficients.values import as_time, drift_at
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.schemes.stepper import Stepper, noise_term
+from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.taming import norm
 
 
@@ -20,7 +17,15 @@ class StateTamedEuler(Stepper):
     Args:
         power: at least q, for coefficients that grow like |x|^(q+1); the default suits a cubic.
         radius: the size of ordinary states.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.full((1, 1), 10.0)  # Euler's step would end at -88.
+        >>> mv.StateTamedEuler(mv.models.Example2())(0.0, x, mv.Increment(0.1, dW=0 * x))
+        tensor([[6.9845]])
     """
+
+    order = 0.5
 
     def __init__(
         self, model: McKeanVlasovSDE, power: float = 2.0, rate: float = 0.5, radius: float = 1.0
@@ -33,12 +38,11 @@ class StateTamedEuler(Stepper):
         self.radius = arguments.positive("radius", radius)
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        t, mu = as_time(t, x), increment.measure(x)
-        change = drift_at(self.model, t, x, mu) * increment.dt
-        change = change + noise_term(self.diffusion(t, x, mu._moved(x), increment), increment)
-        return x + change / self._divisor(x, increment.step_size or increment.dt)
+        at = self.evaluate(t, x, increment)
+        return x + (at.drift * increment.dt + at.noise) / self.divisor(x, increment.delta)
 
-    def _divisor(self, x: Tensor, step_size: float) -> Tensor:
+    def divisor(self, x: Tensor, step_size: float) -> Tensor:
+        """1 + δ^rate · (|x| / radius)^power, ``(..., N, 1)``."""
         return 1 + step_size**self.rate * (norm(x) / self.radius) ** self.power
 
     def extra_repr(self) -> str:

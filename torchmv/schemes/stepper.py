@@ -1,30 +1,55 @@
-"""What every scheme is."""
-
-from __future__ import annotations
+"""The base class of all schemes."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor, nn
 
+from torchmv import _torch
+from torchmv.checks.derivative import check_diffusion
 from torchmv.checks.probe import Probe
-from torchmv.coefficients.values import Diffusion, diffusion_at
+from torchmv.coefficients.derivative import Findings
+from torchmv.coefficients.evaluation import Coefficients
+from torchmv.coefficients.trial import trial
+from torchmv.coefficients.values import as_time
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
+from torchmv.outer_modes import uncompiled
+
+# The attributes in which a stepper remembers its checks. Copies, pickles and checkpoints leave them
+# out. The last three occur only in old pickles.
+CHECK_RESULTS = frozenset({"_findings", "_passed", "_checked", "_couples", "_rowwise"})
 
 
 class Stepper(nn.Module):
-    """One step of a scheme: ``stepper(t, x, increment)`` gives the next particles.
+    """One step of a scheme: ``stepper(t, x, increment)`` gives the next particles ``(..., N, d)``.
+
+    A scheme writes its formula in `forward`, and reaches the model through `evaluate`. It then
+    takes every kind of noise, and runs compiled and sharded.
 
     Attributes:
         model: the equation.
+        order: the strong order at the default settings, or None if the scheme declares none.
+        differentiates: True for a scheme that takes a derivative of the diffusion.
         traceable: False for a scheme whose control flow depends on the particles' values. It runs
             eagerly under ``compile="auto"``.
         shardable: False for a scheme that cannot run on a part of the particles.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> class Noiseless(mv.Stepper):
+        ...     def forward(self, t, x, increment):
+        ...         return x + self.evaluate(t, x, increment).drift * increment.dt
+        >>> mv.solve(Noiseless(mv.models.Example2()), torch.ones(1, 1), t1=1.0, steps=1).final
+        tensor([[1.6250]])
     """
 
+    order: float | None = None
+    differentiates: bool = False
     traceable: bool = True
     shardable: bool = True
+    _findings: Findings | None = None
 
     def __init__(self, model: McKeanVlasovSDE) -> None:
         super().__init__()
@@ -39,35 +64,38 @@ class Stepper(nn.Module):
         """The particles ``(..., N, d)`` at time ``t + increment.dt``."""
         raise NotImplementedError
 
+    def evaluate(self, t: Tensor | float, x: Tensor, increment: Increment) -> Coefficients:
+        """The model at the time ``t``, the particles ``x`` and their measure."""
+        t, findings = as_time(t, x), None
+        if self.differentiates:
+            findings = self.checked(t, x)
+            if findings.couples and getattr(self, "lions", False):
+                increment.require_cross_areas()  # This comes before work that may take N² time.
+        return Coefficients(self.model, t, x, self._measure(x, increment), increment, findings)
+
     def check(self, probe: Probe) -> None:
         """Raise if this scheme would be silently wrong for the model. `solve` calls it first.
 
-        By default it checks the schemes for the same model that this one holds.
+        It checks the schemes that this one holds, and the diffusion if `differentiates` is set.
         """
         for inner in _held(self, self.model, {self, self.model}):
             inner.check(probe)
+        lions = getattr(self, "lions", True)
+        self._findings = check_diffusion(probe, lions) if self.differentiates else Findings()
 
-    def diffusion(
-        self, t: Tensor, x: Tensor, mu: EmpiricalMeasure, increment: Increment
-    ) -> Diffusion:
-        """The model's diffusion, checked against the noise that is to drive it."""
-        diffusion = diffusion_at(self.model, t, x, mu)
-        (m, m0), dW, common_dW = diffusion.sizes(x), increment.dW, increment.common_dW
-        if dW.shape != (*x.shape[:-1], m):
-            raise ValueError(
-                f"dW must have shape (..., N, m) = {(*x.shape[:-1], m)}, got {tuple(dW.shape)}."
-            )
-        if (dW.dtype, dW.device) != (x.dtype, x.device):
-            raise TypeError(
-                f"dW has dtype {dW.dtype} on device {dW.device}, but the particles have "
-                f"{x.dtype} on {x.device}. Convert it with .to(x)."
-            )
-        if m0 != (given := 0 if common_dW is None else common_dW.shape[-1]):
-            raise ValueError(
-                f"The model has {m0} common Brownian motions, but the increment has {given}. "
-                "Pass them as Increment(dt, dW, common_dW=...), of shape (..., m0)."
-            )
-        return diffusion
+    @uncompiled
+    def checked(self, t: Tensor, x: Tensor) -> Findings:
+        """What `check` has found. A scheme that is stepped by hand is checked now, near ``x``."""
+        if self._findings is None and not _torch.is_transformed(x):
+            with trial(self.model, self):
+                self.check(Probe.of(self.model, x, [t]))
+        return self._findings or Findings()
+
+    def _measure(self, x: Tensor, increment: Increment) -> EmpiricalMeasure:
+        return increment.measure(x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k not in CHECK_RESULTS}
 
 
 def _held(module: nn.Module, model: McKeanVlasovSDE, seen: set[nn.Module]) -> Iterator[Stepper]:
@@ -79,9 +107,3 @@ def _held(module: nn.Module, model: McKeanVlasovSDE, seen: set[nn.Module]) -> It
                 yield child
             else:
                 yield from _held(child, model, seen)
-
-
-def noise_term(diffusion: Diffusion, increment: Increment) -> Tensor:
-    """σ ΔW + σ⁰ ΔW⁰."""
-    common_dW = increment.common_dW
-    return diffusion.times(increment.dW, None if common_dW is None else common_dW.unsqueeze(-2))

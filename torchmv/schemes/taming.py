@@ -1,7 +1,5 @@
 """Taming of a super-linear drift."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +11,11 @@ class Taming(nn.Module):
 
     The defaults give the paper's Scheme 1, and ``power=2`` its Scheme 2. A ``rate`` below 1 limits
     the strong order to ``rate``.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> mv.Taming()(torch.tensor([[3.0, 4.0]]), dt=0.2)  # The drift is (..., N, d).
+        tensor([[1.5000, 2.0000]])
     """
 
     def __init__(self, power: float = 1.0, rate: float = 1.0) -> None:

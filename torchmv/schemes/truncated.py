@@ -1,14 +1,11 @@
 """The truncated Euler scheme."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torchmv import arguments
-from torchmv.coefficients.values import as_time, drift_at
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.schemes.stepper import Stepper, noise_term
+from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.taming import norm
 
 
@@ -20,7 +17,15 @@ class TruncatedEuler(Stepper):
 
     Args:
         radius: the size of ordinary states. Particles beyond R move too slowly.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.full((1, 1), 10.0)  # Euler's step would end at -88.
+        >>> mv.TruncatedEuler(mv.models.Example2())(0.0, x, mv.Increment(0.1, dW=0 * x))
+        tensor([[7.3516]])
     """
+
+    order = 0.5
 
     def __init__(self, model: McKeanVlasovSDE, radius: float = 1.0, rate: float = 0.5) -> None:
         super().__init__(model)
@@ -28,15 +33,11 @@ class TruncatedEuler(Stepper):
         self.rate = arguments.positive("rate", rate)
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        inside = self._inside(x, increment.step_size or increment.dt)
-        t, mu = as_time(t, x), increment.measure(inside)
-        moved = x + drift_at(self.model, t, inside, mu) * increment.dt
-        return moved + noise_term(
-            self.diffusion(t, inside, mu._moved(inside), increment), increment
-        )
+        at = self.evaluate(t, self.truncated(x, increment.delta), increment)
+        return x + at.drift * increment.dt + at.noise
 
-    def _inside(self, x: Tensor, step_size: float) -> Tensor:
-        """π(x)."""
+    def truncated(self, x: Tensor, step_size: float) -> Tensor:
+        """π(x), the nearest point of the ball of radius R."""
         bound = self.radius / step_size**self.rate
         return x / (norm(x) / bound).clamp(min=1)
 

@@ -35,6 +35,7 @@ class Snapshot:
 
     Attributes:
         tensors: the tensors that were reached.
+        contents: the records of tensors and arrays, by their ids.
         scripts: the TorchScript modules and functions that were reached.
         opaque: whether an object was reached that may change without this snapshot noticing.
         unreadable: the name of a source of changing values that has no readable state, or None.
@@ -49,21 +50,21 @@ class Snapshot:
         most: int | None = None,
     ) -> None:
         with _torch.plain_tensors():
-            walk = Walk(roots, besides, {} if earlier is None else earlier._contents, most)
+            walk = Walk(roots, besides, {} if earlier is None else earlier.contents, most)
             self._reached, self._may_draw = walk.records, walk.may_draw()
             # The states of NumPy and Python are slow to read, and code must name them to use them.
             needed = most is None or self._may_draw or walk.opaque
             self._records = walk.records + (records.global_generators(needed) if generators else [])
-        self._contents: dict[int, records.Record] = walk.contents
+        self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.opaque, self.unreadable = walk.scripts, walk.opaque, walk.unreadable
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
-        other = copy.copy(self)
+        other: Snapshot = copy.copy(self)
         with _torch.plain_tensors():
             more = [
-                records.TensorContents("input", x) for x in tensors if id(x) not in self._contents
+                records.TensorContents("input", x) for x in tensors if id(x) not in self.contents
             ]
         other._records = other._reached = self._reached + more
         return other

@@ -1,7 +1,5 @@
 """What can be told about a class, a package or a function without running it."""
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import dis

@@ -1,7 +1,5 @@
 """The kinds of state that a snapshot can compare with the present and put back."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import functools
@@ -72,30 +70,30 @@ class Bindings(Record):
         self.holder, self.keys = holder, keys
         super().__init__(name)
 
-    def _present(self) -> Mapping[Any, Any]:
+    def present(self) -> Mapping[Any, Any]:
         entries = vars(self.holder) if isinstance(self.holder, type) else self.holder
         return entries if self.keys is None else {k: entries[k] for k in self.keys if k in entries}
 
     def take(self) -> None:
-        self.entries = dict(self._present())
+        self.entries = dict(self.present())
 
     def changed(self) -> bool:
-        present = self._present()
+        present = self.present()
         return not (
             _all_same(present.values(), self.entries.values())
             and _all_same(present.keys(), self.entries.keys())
         )
 
-    def _changed_keys(self) -> list[Any]:
-        old, new = self.entries, self._present()
+    def changed_keys(self) -> list[Any]:
+        old, new = self.entries, self.present()
         return [k for k in {**old, **new} if not _same(old.get(k, ABSENT), new.get(k, ABSENT))]
 
     def describe(self) -> str:
-        return ".".join(filter(None, [self.name, *map(str, self._changed_keys()[:1])]))
+        return ".".join(filter(None, [self.name, *map(str, self.changed_keys()[:1])]))
 
     def restore(self) -> None:
         is_class = isinstance(self.holder, type)
-        for key in self._changed_keys():
+        for key in self.changed_keys():
             if key not in self.entries:
                 (delattr if is_class else operator.delitem)(self.holder, key)
             else:
@@ -109,17 +107,17 @@ class Attribute(Record):
         self.holder, self.key = holder, key
         super().__init__(name)
 
-    def _present(self) -> Any:
+    def present(self) -> Any:
         try:
             return getattr(self.holder, self.key)
         except (AttributeError, ValueError):  # It is not assigned yet.
             return ABSENT
 
     def take(self) -> None:
-        self.value = self._present()
+        self.value = self.present()
 
     def changed(self) -> bool:
-        return not _same(self._present(), self.value)
+        return not _same(self.present(), self.value)
 
     def restore(self) -> None:
         if self.value is ABSENT:
@@ -170,16 +168,16 @@ class ArrayContents(Record):
         self.array = array
         super().__init__(name)
 
-    def _present(self) -> bytes | int:
+    def present(self) -> bytes | int:
         if self.array.size > MOST_COPIED:
             return zlib.crc32(np.ascontiguousarray(self.array).view(np.uint8).data)
         return self.array.tobytes()
 
     def take(self) -> None:
-        self.data = self._present()
+        self.data = self.present()
 
     def changed(self) -> bool:
-        return self._present() != self.data
+        return self.present() != self.data
 
     def restore(self) -> None:
         if isinstance(self.data, bytes) and self.array.flags.writeable:

@@ -7,8 +7,6 @@ read: PyTorch, NumPy and Python are taken to keep their state in their objects a
 random generators, and any other library makes the state opaque.
 """
 
-from __future__ import annotations
-
 import array
 import collections
 import functools

@@ -1,3 +1,194 @@
-"""Stored pickles name `Checkpoint` by this path."""
+"""Save and restore the state of `solve`.
 
-from torchmv.storage.checkpoint import Checkpoint as Checkpoint
+| part | content |
+|---|---|
+| ``step``, ``x``, ``cost``, ``carried <name>`` | the state |
+| ``xs``, ``observable <name>`` | what has been kept so far |
+| ``callback <name>``, ``hook <k> <name>`` | the ``state_dict()`` of those that have one |
+| ``compiled``, ``areas``, ``gradients`` | whether the run compiled, drew areas, tracked gradients |
+| ``altered`` | whether a callback or a hook without a state has changed the stepper |
+| ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
+| ``processes`` | the number of ranks |
+
+Rank 0 alone touches the file, and stores whole tensors, so any number of processes can resume.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.parallel.rehearsal import tracks_gradients
+from torchmv.solver.backends.choice import CompileMode
+from torchmv.solver.loop import State
+from torchmv.solver.problem import Problem
+from torchmv.solver.record import Record
+from torchmv.storage import older_files
+from torchmv.storage.checkpoint import STATE, Checkpoint, Store
+from torchmv.storage.fingerprint import fingerprint
+from torchmv.storage.model_state import Changes, ModelState
+
+
+class RunCheckpoint:
+    """Opens the checkpoint of a run, restores the run from it, and writes it.
+
+    Args:
+        owners: the user's callback and hooks, by name.
+        axes: for each part that is sharded, the dimension that counts particles.
+    """
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        problem: Problem,
+        record: Record,
+        owners: Mapping[str, Any],
+        axes: Mapping[str, int],
+    ) -> None:
+        self._stepper, self._probe = (stepper := problem.stepper), problem.probe
+        _require_untransformed(problem.x0, *stepper.parameters(), *stepper.buffers())
+        self.checkpoint, self.problem, self.record, self.axes = checkpoint, problem, record, axes
+        self.shards, self.processes = problem.shards, problem.shards.processes
+        self._owners, self._model = owners, ModelState(stepper, *record.given.values())
+        self._store: Store | None = None
+        whole = self.shards.collect(problem.x0, -2)
+        with self.processes.together():
+            if whole is not None:
+                settings = problem.settings() | record.settings() | record.given | {"x0": whole}
+                self._store = Store(checkpoint, settings, self._excused)
+        self._parts = self._read(problem.x0.device)
+
+    def compile_mode(self, mode: CompileMode) -> CompileMode:
+        """The path that the run took before, since the two paths differ by rounding."""
+        if not self._parts:
+            return mode
+        compiled = bool(self._parts["compiled"])
+        if mode is (not compiled):
+            cause = f"it comes from a run with compile={compiled}, and compile is now {mode}"
+            raise self._refusal(cause, f'Use compile={compiled} or "auto".')
+        # Where the model cannot be compiled any more, eager steps are better than none.
+        return "prefer" if compiled and mode is not True else compiled
+
+    def restore(self) -> State | None:
+        """Refill the record and the hooks, and give the stored state; None if there is none."""
+        parts, self._parts = self._parts, {}
+        if not parts:
+            return None
+        gradients = tracks_gradients(self._stepper, self.problem.x0)
+        if gradients or (torch.is_grad_enabled() and parts["gradients"]):
+            cause = "gradients cannot pass through the steps before a checkpoint"
+            raise self._refusal(cause, "Resume under torch.no_grad(), or start anew.")
+        if parts.get("altered"):
+            cause = "the stepper changed during the run, and the checkpoint cannot repeat that"
+            raise self._refusal(cause, "Give the callback state_dict and load_state_dict.")
+        self.record.load_state_dict(parts)
+        for name, each in self._owners.items():
+            if hasattr(each, "load_state_dict"):
+                each.load_state_dict({k: v.cpu() for k, v in _within(name, parts).items()})
+        with self.processes.together():
+            self._restore_model(parts)
+        carried = _within("carried", parts) | ({"cost": parts["cost"]} if "cost" in parts else {})
+        return State(self.problem.driver.grid, int(parts["step"]), parts["x"], carried)
+
+    def write(self, state: State, compiled: bool, altered: bool) -> None:
+        """Store the run as it is at ``state``. The table above explains the two flags."""
+        _require_untransformed(state.x)
+        facts = {"step": state.step, "compiled": compiled, "gradients": state.x.requires_grad}
+        if self.processes.reduce_counts(int(altered))[0] and not state.last:
+            facts["altered"] = True
+        parts: dict[str, Any] = {k: torch.tensor(fact, device="cpu") for k, fact in facts.items()}
+        parts |= {"x": state.x, **self.record.state_dict()}
+        parts |= {k if k == "cost" else f"carried {k}": v for k, v in state.tensors().items()}
+        for name, each in self._owners.items():
+            if hasattr(each, "state_dict"):
+                parts |= {f"{name} {k}": torch.as_tensor(v) for k, v in each.state_dict().items()}
+        parts |= self._model_parts()
+        for name, axis in self.axes.items():
+            if name in parts:
+                parts[name] = self.shards.collect(parts[name], axis)
+        with self.processes.together():
+            if self._store is not None:
+                self._store.write(parts)
+
+    def _excused(self, parts: Mapping[str, Tensor]) -> set[str]:
+        older = older_files.is_older(parts)
+        return older_files.changing_settings(self._stepper, self._probe) if older else set()
+
+    def _model_parts(self) -> dict[str, Tensor]:
+        """What the run has changed on each process. An ordinary model changes nothing."""
+        everyone = self.processes.exchange(self._model.changes())
+        parts = {"processes": torch.tensor(len(everyone), device="cpu")}
+        if any(changes.values for changes in everyone):
+            for rank, changes in enumerate(everyone):
+                parts |= changes.parts(f"{STATE} {rank}")
+        return parts
+
+    def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
+        """Put back what the run had changed, or refuse to take more steps without it."""
+        lost, going_on = (
+            self._model.lost_iterator(),
+            int(parts["step"]) < self.problem.driver.grid.steps,
+        )
+        if older_files.is_older(parts):
+            if going_on:
+                older_files.warn_of_lost_state(self._stepper, self._probe)
+            return
+        if f"{STATE} 0" in parts:
+            lost = self._model.apply(self._own_changes(parts, going_on), self._probe) or lost
+        if going_on and lost:
+            raise self._refusal(
+                f"{lost} changes during the run, and a checkpoint cannot store it",
+                "Keep what changes in numbers, tensors, arrays, lists or dicts, and make random "
+                "generators before the run.",
+            )
+
+    def _own_changes(self, parts: Mapping[str, Tensor], going_on: bool) -> Changes:
+        """This rank's changes. Another number of processes can take over only what all shared."""
+        count, device = int(parts["processes"]), parts["x"].device
+        if count == self.processes.count:
+            return Changes.of(parts, f"{STATE} {self.processes.rank}")
+        everyone = [Changes.of(parts, f"{STATE} {rank}") for rank in range(count)]
+        first, *others = (changes.without_global_generators() for changes in everyone)
+        shared = fingerprint(first.decoded(device))
+        if going_on and any(fingerprint(other.decoded(device)) != shared for other in others):
+            cause = "the model had a different state on each process"
+            raise self._refusal(cause, f"Resume with {count} processes.")
+        return first
+
+    def _read(self, device: torch.device) -> dict[str, Tensor]:
+        """This process's share of the stored parts."""
+        stored: dict[str, Tensor] = {}
+        if self._store is not None:
+            stored, self._store.parts = self._store.parts, {}
+        # A sharded part is announced by its shape and dtype, and follows in pieces.
+        outline = {k: v.to("meta") if k in self.axes else v for k, v in stored.items()}
+        parts = {}
+        for name, part in self.processes.exchange(outline)[0].items():
+            if name in self.axes:
+                axis = self.axes[name]
+                mine = part.narrow(axis, 0, len(self.shards.rows))
+                into = torch.empty(mine.shape, dtype=mine.dtype, device=device)
+                part = self.shards.distribute(stored.pop(name, None), into, axis)
+            parts[name] = part.to(device)
+        return parts
+
+    def _refusal(self, cause: str, advice: str) -> ValueError:
+        return ValueError(
+            f"Cannot resume from {self.checkpoint.path}: {cause}. The file was left as it is. "
+            f"{advice}"
+        )
+
+
+def _within(prefix: str, parts: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The parts whose names begin with this word, by the rest of their names."""
+    return {k.removeprefix(f"{prefix} "): v for k, v in parts.items() if k.startswith(f"{prefix} ")}
+
+
+def _require_untransformed(*tensors: Tensor) -> None:
+    if any(map(_torch.is_transformed, tensors)):
+        raise ValueError(
+            "A run inside torch.vmap or another torch.func transform cannot keep a checkpoint. "
+            "Leave checkpoint out, or call solve in a loop with a file for each run."
+        )

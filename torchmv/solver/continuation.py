@@ -1,10 +1,7 @@
 """Where a call of `solve` starts and which noise it takes: anew, or after an earlier call."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TypedDict
 
 import torch
@@ -61,8 +58,8 @@ def ending_of(driver: Driver, path: Path, earlier: Ending | None, inherited: boo
             "seed": path.seed,
             "levy_area": LEVY_AREAS.index(path.levy_area),
             "tolerance": path.tolerance,
-            "parts": path._parts,
-            "first_replica": path._first_replica,
+            "parts": path.numbering.parts,
+            "first_replica": path.numbering.replica,
         }
     return Ending(
         origin=driver.grid.t0 if earlier is None else earlier["origin"],
@@ -106,7 +103,7 @@ def path_of(seed: int, noise: Path | None, grid: Grid, earlier: Ending | None) -
     if earlier is None or not isinstance(noise, BrownianPath):
         return noise
     # Another seed skips these steps too, so that a return to an earlier seed repeats nothing.
-    return replace(noise, _first_step=earlier["fine_steps"], _origin=earlier["origin"])
+    return noise.continuing(earlier["fine_steps"], earlier["origin"])
 
 
 def _inherit(seed: int, grid: Grid, earlier: Ending) -> BrownianPath:

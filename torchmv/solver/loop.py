@@ -1,109 +1,110 @@
-"""What happens between steps: saving, callbacks, checkpoints and the checks of a run."""
-
-from __future__ import annotations
+"""The loop of every run: a back end advances a state, and hooks look at it in between."""
 
 import contextlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
+import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.parallel.shards import Shards
-from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
-from torchmv.solver.accuracy.review import Review
-from torchmv.solver.engine import Engine
-from torchmv.solver.keeper import Keeper
-from torchmv.solver.record import Record, Solution
-from torchmv.solver.run import Run, State, Watch
-
-Callback = Callable[[int, float, Tensor], object]
-
-_PROGRESS_DELAY = 2.0
+from torchmv.noise.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
-    """Pauses depend on the step's number alone: all processes, and a resumed run, share them."""
+class State:
+    """The particles ``x`` after ``step`` steps, and the other tensors that a run carries."""
 
-    stepper: Stepper
-    engine: Engine
-    record: Record
-    shards: Shards
-    running_cost: Callable[[Tensor, Tensor, EmpiricalMeasure], Tensor] | None
-    callback: Callback | None
-    callback_every: int
-    look_every: int
-    keeper: Keeper | None
+    grid: Grid
+    step: int
+    x: Tensor
+    carried: Mapping[str, Tensor] = field(default_factory=dict)
 
-    def finish(self, state: State, recompute: bool, progress: bool | None) -> Solution:
-        """Take the steps after ``state``."""
-        driver, keeper, periods = self.record.driver, self.keeper, self._periods()
-        steps = driver.grid.steps
-        review = Review(self.stepper, driver, self.shards, state, self.look_every // 2)
-        if review.every is not None:
-            periods.append(review.every)
+    @property
+    def t(self) -> float:
+        return self.grid.time(self.step)
 
-        def next_pause(step: int) -> int:
-            pauses = [step - step % period + period for period in periods]
-            if (index := self.record.next_index((step + 1) * driver.ratio)) is not None:
-                pauses.append(index // driver.ratio)
-            return min(pauses)
+    @property
+    def last(self) -> bool:
+        return self.step == self.grid.steps
 
-        run = Run(self.engine, driver, next_pause, self.running_cost)
-        watch = Watch(self.engine, driver, state, self.shards)
-        states = (run.recomputed_states if recompute else run.states)(state, steps)
-        signals = contextlib.nullcontext() if keeper is None else keeper.signals
-        with signals, self._bar(state.step, steps, progress) as bar:
-            for state in states:
-                last = state.step == steps
-                looking = last or any(state.step % period == 0 for period in periods)
-                if looking:
-                    watch.look(state)
-                try:
-                    self.keep(state)
-                except Exception:  # an observable may fail because the run has diverged
-                    if self.shards.processes.group is None:  # others would not join this look
-                        watch.look(state)
-                    raise
-                review.pause(state)
-                if self.callback is not None and (last or state.step % self.callback_every == 0):
-                    self.callback(state.step, driver.grid.time(state.step), state.x)
-                if keeper is not None and looking:
-                    keeper.offer(state, self.record, self.callback, self.engine.compiled, last)
-                bar.update(state.step - bar.n)
-        return self.record.solution(state.x, state.cost, self.engine.compiled)
+    def at(self, step: int, x: Tensor, **carried: Tensor) -> "State":
+        """The state after ``step`` steps. Carried tensors that are not given stay as they are."""
+        return State(self.grid, step, x, {**self.carried, **carried})
 
-    def keep(self, state: State) -> None:
-        """Record what is due from this state up to the next, by a part of a step if need be."""
-        record, driver = self.record, self.record.driver
-        first = index = state.step * driver.ratio
-        while (due := record.next_index(index)) is not None and due < first + driver.ratio:
-            x = state.x
-            if due > first:
-                increment = driver.span(first, due - first)
-                with leaving_no_trace(self.stepper):  # The whole step is still to be taken.
-                    x = self.stepper(driver.grid.time(state.step), x, increment)
-            record.keep(due, x)
-            index = due + 1
+    def tensors(self) -> dict[str, Tensor]:
+        """The carried values as tensors, since a running cost may be a plain number."""
+        return {
+            name: v if isinstance(v, Tensor) else self.x.new_tensor(v, dtype=torch.float64)
+            for name, v in self.carried.items()
+        }
 
-    def _periods(self) -> list[int]:
-        periods = [self.look_every]
-        if self.callback is not None:
-            periods.append(self.callback_every)
-        if self.keeper is not None and self.keeper.checkpoint.every:
-            periods.append(self.keeper.checkpoint.every)
-        return periods
 
-    def _bar(self, done: int, steps: int, progress: bool | None) -> tqdm:
-        hidden = None if progress is None else not progress
-        return tqdm(
-            initial=done,
-            total=steps,
-            unit="step",
-            delay=0.0 if progress else _PROGRESS_DELAY,
-            disable=hidden if self.shards.processes.rank == 0 else True,
-            leave=False,
-        )
+class Backend(Protocol):
+    """A way of taking steps. ``compiled`` says whether it runs compiled programs."""
+
+    @property
+    def compiled(self) -> bool: ...
+
+    def advance(self, state: State, stop: int) -> State:
+        """The state after ``stop`` steps."""
+
+
+class Hook:
+    """Code that `solve` calls after every ``every`` steps, and after the last.
+
+    It gets a state with ``step``, ``t`` and the particles ``x`` ``(..., N, d)``, which are finite.
+    If it has ``state_dict`` and ``load_state_dict``, a checkpoint stores that dict of tensors.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> class Clock(mv.Hook):
+        ...     every = 3
+        ...     def __call__(self, state):
+        ...         print(state.step, state.t)
+        >>> stepper = mv.Euler(mv.models.Example2())
+        >>> _ = mv.solve(stepper, torch.ones(5, 1), t1=1.0, steps=4, hooks=[Clock()])
+        3 0.75
+        4 1.0
+    """
+
+    every: int = 1
+
+    def next_step(self, step: int) -> int:
+        """The first step after ``step`` at which to be called. It must depend on ``step`` alone."""
+        return step - step % self.every + self.every
+
+    def begin(self, state: State) -> None:
+        """See the state from which the run starts or resumes."""
+
+    def __call__(self, state: State) -> None:
+        """See the state at a step that `next_step` has named, or at the last one."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, state).")
+
+    def end(self, failed: bool) -> None:
+        """Clean up after the last step, or after an error if ``failed``."""
+
+
+def integrate(backend: Backend, state: State, hooks: Sequence[Hook]) -> State:
+    """Advance ``state`` to the end of its grid. Hooks that are due together run in their order."""
+    with contextlib.ExitStack() as stack:
+        for hook in hooks:
+            stack.enter_context(_running(hook, state))
+        while not state.last:
+            wanted = [min(hook.next_step(state.step), state.grid.steps) for hook in hooks]
+            state = backend.advance(state, min(wanted))
+            for hook, step in zip(hooks, wanted, strict=True):
+                if step == state.step:
+                    hook(state)
+    return state
+
+
+@contextlib.contextmanager
+def _running(hook: Hook, state: State) -> Iterator[None]:
+    hook.begin(state)
+    failed = True
+    try:
+        yield
+        failed = False
+    finally:
+        hook.end(failed)

@@ -1,7 +1,5 @@
 """Try a model on a few particles before a run, unless it has passed and not changed since."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -9,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.mistakes import refuse_torchsde_methods, slips_of, warn_of
-from torchmv.checks.probe import SAMPLE_SIZES, Probe, trial
+from torchmv.checks.mistakes import ignored_common_noise, refuse_torchsde_methods, slips_of, warn_of
+from torchmv.checks.probe import SAMPLE_SIZES, Probe
+from torchmv.coefficients.trial import trial
 from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot
@@ -23,7 +22,7 @@ _MOST_KEPT = 2**14
 class _Passed:
     """A stepper's last checks, which hold while it and their ``conditions`` stay as they are.
 
-    The stepper holds this, so the two are collected together. A copy or a pickle has None instead.
+    The stepper holds this, so the two are collected together.
     """
 
     conditions: list[object]
@@ -33,9 +32,6 @@ class _Passed:
 
     def holds(self, conditions: list[object] | None) -> bool:
         return self.state is not None and self.conditions == conditions and not self.state.changed()
-
-    def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        return type(None), ()
 
 
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
@@ -53,7 +49,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
         probe = Probe.of(stepper.model, x0, times)
         probe.require_independent_replicas()
         stepper.check(probe)
-        slips = list(slips_of(probe))
+        slips = [*slips_of(probe), *ignored_common_noise(stepper, probe, grid.dt)]
     warn_of(slips)
     small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
     if conditions is not None and small and not before.opaque and probe.x.shape != x0.shape:

@@ -1,26 +1,24 @@
 """What a run keeps: saved states and observables."""
 
-from __future__ import annotations
-
 import bisect
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmv import _torch, memory
-from torchmv.coefficients.values import as_time
-from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.noise.driver import Driver
-from torchmv.noise.grid import Grid
+from torchmv.coefficients.values import Evaluation, as_time
+from torchmv.noise.fields import AREAS, COEFFICIENTS
+from torchmv.parallel.processes import Processes
 from torchmv.solver.continuation import Ending
+from torchmv.solver.loop import State
+from torchmv.solver.problem import Problem
+from torchmv.solver.times import Times, fine_steps
 
 Observable = Callable[..., Tensor]
-Times = Tensor | Iterable[float] | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +34,13 @@ class Solution:
         levy_area: the method that drew areas, or None if the run needed none.
         compiled: whether the steps ran on the compiled path.
         seed: the seed of the noise, or None for a `SampledPath`.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.Euler(mv.models.Example2())
+        >>> half = mv.solve(stepper, torch.ones(5, 1), t1=0.5, steps=2)
+        >>> mv.solve(stepper, half, t1=1.0, steps=2, save_at=[0.75, 1.0]).xs.shape
+        torch.Size([2, 5, 1])
     """
 
     final: Tensor
@@ -49,51 +54,23 @@ class Solution:
     seed: int | None = None
     _ending: Ending | None = field(default=None, kw_only=True, repr=False)
 
-
-def fine_steps(name: str, times: Times, fine: Grid) -> list[int]:
-    """The indices of ``times`` on the path's grid, which they may miss by rounding."""
-    given: Any = times
-    if isinstance(times, np.ndarray):
-        given = times.tolist()  # PyTorch refuses a reversed or a read-only array.
-    elif isinstance(times, Iterable) and not isinstance(times, Tensor):
-        given = list(times)
-    values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
-    if values.ndim > 1:
-        raise ValueError(f"{name} must be a sequence of times, got shape {tuple(values.shape)}.")
-    slack = _rounding(values, fine, str(getattr(times, "dtype", "")).endswith("float32"))
-    indices: list[int] = []
-    for t in values.reshape(-1).tolist():
-        if not fine.t0 - slack <= t <= fine.t1 + slack:
+    def continuation(self, processes: Processes) -> tuple[Tensor, Ending]:
+        """The particles from which a later call goes on, and where this run ended."""
+        if self._ending is None:
             raise ValueError(
-                f"{name} holds {t}, which is outside [t0, t1] = [{fine.t0}, {fine.t1}]."
+                "This Solution does not say where its run ended, so it cannot be continued. Pass "
+                "its final particles, with t0 and a new seed."
             )
-        index = min(max(round((t - fine.t0) / fine.dt), 0), fine.steps)
-        if abs(fine.time(index) - t) > slack:
+        total = self._ending["total"]
+        if processes.group is None and total is not None and self.final.shape[-2] < total:
             raise ValueError(
-                f"{name} holds {t}, which is not on the path's grid of {fine.steps} steps of "
-                f"{fine.dt:.6g}; the nearest grid time is {fine.time(index):.12g}. Choose grid "
-                "times, or pass noise=BrownianPath(seed, resolution) with a finer grid that has it."
+                f"The earlier solution holds only this process's share of {total} particles. "
+                "Continue it with the same group=."
             )
-        if indices and index < indices[-1]:
-            raise ValueError(f"{name} must be in increasing order, but {t} follows a later time.")
-        indices.append(index)
-    return indices
+        return self.final, self._ending
 
 
-def _rounding(times: Tensor, fine: Grid, float32: bool) -> float:
-    """How far rounding can have moved ``times`` from the grid.
-
-    Any of them, or an end of the grid, may have passed through float32. If all are float32 numbers,
-    each may also be a sum of those before it. Neither excuses more than a small part of a step.
-    """
-    scale = max(abs(fine.t0), abs(fine.t1))
-    computed = min(2.0**-20 * scale, 0.01 * fine.dt)
-    if torch.equal(times.float().double(), times):
-        computed = min(2.0**-24 * max(16, times.numel()) * scale, 0.1 * fine.dt)
-    return max(computed, (2.0**-22 if float32 else 2.0**-50) * scale, 1e-9 * fine.dt)
-
-
-class Series:
+class _Stack:
     """Values at a known number of times, in one tensor unless they are differentiated or mapped."""
 
     def __init__(self, name: str, length: int) -> None:
@@ -144,19 +121,26 @@ class Series:
 
 
 class Record:
-    """Collects states and observables at times of the path's fine grid."""
+    """Collects states and observables at times of the path's fine grid.
+
+    Attributes:
+        functions, rate: the observables and the running cost, as functions of (t, x, mu).
+        given: the same as they were passed to `solve`.
+        reading_x: those of them that take the particles, by the names that messages use.
+    """
 
     def __init__(
         self,
-        driver: Driver,
-        x0: Tensor,
+        problem: Problem,
         save_at: Times | None,
         observables: Mapping[str, Observable] | None,
         observe_at: Times | None,
+        running_cost: Observable | None,
     ) -> None:
         if observables is not None and not isinstance(observables, Mapping):
             raise TypeError('observables must be a dict such as {"mean": lambda mu: mu.mean()}.')
-        self.driver, self._earlier_areas = driver, False
+        self.driver, self._earlier_areas = (driver := problem.driver), False
+        self.given = {"observables": observables, "running_cost": running_cost}
         self.functions = {
             name: full_signature(f"observable {name!r}", f)
             for name, f in (observables or {}).items()
@@ -169,10 +153,20 @@ class Record:
             self.observations = fine_steps("observe_at", observe_at, driver.fine)
         elif self.saves is not None:
             self.observations = self.saves
-        self.states = Series("the saved states", len(self.saves or ()))
-        self.states.reserve(x0)
+        self.states = _Stack("the saved states", len(self.saves or ()))
+        self.states.reserve(problem.x0)
         count = len(self.observations)
-        self.series = {name: Series(f"observable {name!r}", count) for name in self.functions}
+        self.observed = {name: _Stack(f"observable {name!r}", count) for name in self.functions}
+        self.rate = None if running_cost is None else full_signature("running_cost", running_cost)
+        # Only a function of (t, x, mu), which `full_signature` leaves as it is, can capture x.
+        outputs = {f"observable {k!r}": f for k, f in self.functions.items()}
+        outputs |= {} if self.rate is None else {"running_cost": self.rate}
+        given = {id(f) for f in (*(observables or {}).values(), running_cost)}
+        self.reading_x = {name: f for name, f in outputs.items() if id(f) in given}
+
+    def settings(self) -> dict[str, Any]:
+        """The times at which something is kept, under the names that checkpoints store."""
+        return {"save_at": self.saves, "observe_at": self.observations}
 
     def next_index(self, fine_step: int) -> int | None:
         """The first fine step from ``fine_step`` on at which something is kept."""
@@ -191,39 +185,41 @@ class Record:
             t, mu = as_time(self.driver.fine.time(fine_step), x), self.driver.system.measure(x)
             for name, f in self.functions.items():
                 value = f(t, x, mu)
-                self.series[name].append(
+                self.observed[name].append(
                     value if isinstance(value, Tensor) else x.new_tensor(value)
                 )
 
     def state_dict(self) -> dict[str, Tensor]:
         """What has been kept so far."""
-        kept = {name: series.values() for name, series in self._all().items() if series.filled}
+        kept = {name: stack.values() for name, stack in self._all().items() if stack.filled}
         return {**kept, "areas": torch.tensor(self._drew_areas(), device="cpu")}
 
     def load_state_dict(self, parts: Mapping[str, Tensor]) -> None:
         self._earlier_areas = bool(parts["areas"])
-        for name, series in self._all().items():
+        for name, stack in self._all().items():
             if name in parts:
-                series.refill(parts[name])
+                stack.refill(parts[name])
 
-    def solution(self, final: Tensor, cost: Tensor | None, compiled: bool) -> Solution:
+    def solution(self, state: State, compiled: bool, seed: int | None, ending: Ending) -> Solution:
         driver, observed_at = self.driver, self._times(self.observations)
         return Solution(
-            final=final,
+            final=state.x,
             ts=observed_at if self.saves is None else self._times(self.saves),
             xs=None if self.saves is None else self.states.values(),
-            observables={name: series.values() for name, series in self.series.items()},
+            observables={name: stack.values() for name, stack in self.observed.items()},
             observed_at=observed_at,
-            cost=cost,
+            cost=state.carried.get("cost"),
             levy_area=driver.method if self._drew_areas() else None,
             compiled=compiled,
+            seed=seed,
+            _ending=ending,
         )
 
-    def _all(self) -> dict[str, Series]:
-        return {"xs": self.states, **{f"observable {k}": v for k, v in self.series.items()}}
+    def _all(self) -> dict[str, _Stack]:
+        return {"xs": self.states, **{f"observable {k}": v for k, v in self.observed.items()}}
 
     def _drew_areas(self) -> bool:
-        return self._earlier_areas or bool(self.driver.drawn - {"dW", "common_dW", "shuffle"})
+        return self._earlier_areas or bool(self.driver.drawn & (AREAS | COEFFICIENTS))
 
     def _times(self, indices: Sequence[int]) -> Tensor:
         return torch.tensor(
@@ -235,9 +231,7 @@ def _count(indices: Sequence[int], index: int) -> int:
     return bisect.bisect_right(indices, index) - bisect.bisect_left(indices, index)
 
 
-def full_signature(
-    name: str, f: Observable
-) -> Callable[[Tensor, Tensor, EmpiricalMeasure], Tensor]:
+def full_signature(name: str, f: Observable) -> Evaluation:
     """``f(mu)`` or ``f(t, x, mu)`` as the latter."""
     if not callable(f):
         raise TypeError(f"{name} must be a function f(mu) or f(t, x, mu), got {f!r}.")

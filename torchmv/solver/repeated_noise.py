@@ -5,8 +5,6 @@ stepper. So a few of their values are remembered here for the latest runs. Nothi
 warnings depends on that memory.
 """
 
-from __future__ import annotations
-
 import collections
 import math
 import weakref
@@ -18,14 +16,17 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.probe import Probe, probe_measure
+from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import diffusion_at
 from torchmv.errors import warn_caller
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
+from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
+from torchmv.solver.problem import Problem
+from torchmv.solver.record import Solution
 
 _ROWS, _COLUMNS = 32, 4
 # So many updates of the same parameters are a training loop and not a difference quotient.
@@ -108,23 +109,32 @@ _runs: collections.deque[_Run] = collections.deque(maxlen=16)
 _training: dict[tuple[int, ...], _Training] = {}
 
 
-def remember(stepper: Stepper, driver: Driver, x0: Tensor, final: Tensor) -> None:
-    """Note a finished run, to recognise a later call that continues it."""
+def warn_before(problem: Problem, default_noise: bool) -> None:
+    """Warn if a run is about to repeat noise. ``default_noise`` says that it has chosen none."""
+    _warn_of_continuation(problem.driver, problem.x0, problem.probe)
+    if default_noise:
+        _warn_of_training(problem.stepper, problem.probe)
+
+
+def remember(problem: Problem, solution: Solution, default_noise: bool) -> None:
+    """Note a finished run, to recognise a later call that continues it or trains on it."""
+    stepper, driver, x0, final = problem.stepper, problem.driver, problem.x0, solution.final
+    if default_noise:
+        _watch_training(
+            stepper, [final, solution.xs, solution.cost, *solution.observables.values()]
+        )
     if not isinstance(driver, BrownianDriver) or not all(map(_torch.is_ordinary, (x0, final))):
         return
     start, end = _sample(x0), _sample(final)
     if marks := frozenset(_values(end) - _values(start) - {0.0}):
-        model, shuffled = weakref.ref(stepper.model), "shuffle" in driver.drawn
-        _runs.append(
-            _Run(
-                _noise(driver), (driver.grid.t0, driver.grid.t1), start, end, marks, model, shuffled
-            )
-        )
+        model, shuffled = weakref.ref(stepper.model), Field.SHUFFLE in driver.drawn
+        span = driver.grid.t0, driver.grid.t1
+        _runs.append(_Run(_noise(driver), span, start, end, marks, model, shuffled))
 
 
-def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
+def _warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
     """Warn if ``x0`` is the end of an earlier run, and its noise is about to be used again."""
-    if not isinstance(driver, BrownianDriver) or driver.path._first_step:
+    if not isinstance(driver, BrownianDriver) or driver.path.numbering.step:
         return
     noise = _noise(driver)
     runs = [run for run in tuple(_runs) if run.noise == noise]
@@ -152,9 +162,11 @@ def warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
         )
 
 
-def watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:
+def _watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:
     """For a run on the default seed: count its parameters' values once a gradient is taken."""
-    nodes = [x.grad_fn for x in results if x is not None and x.grad_fn and _torch.is_ordinary(x)]
+    nodes = [
+        x.grad_fn for x in results if isinstance(x, Tensor) and x.grad_fn and _torch.is_ordinary(x)
+    ]
     if not nodes or not (trained := _trained(stepper)):
         return
     key, version = tuple(map(id, trained)), tuple(map(_torch.version, trained))
@@ -166,7 +178,7 @@ def watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:
             node.register_prehook(lambda gradients: training.versions.add(version))
 
 
-def warn_of_training(stepper: Stepper, probe: Probe) -> None:
+def _warn_of_training(stepper: Stepper, probe: Probe) -> None:
     """For a call on the default seed: warn once if it is a part of a training loop."""
     training = _training.get(tuple(map(id, _trained(stepper)))) if _training else None
     if training is None or training.reported or len(training.versions) < _UPDATES:
@@ -185,7 +197,7 @@ def _trained(stepper: Stepper) -> list[Tensor]:
 
 
 def _noise(driver: BrownianDriver) -> tuple[int, int]:
-    return driver.path.seed, driver.path._first_replica
+    return driver.path.seed, driver.path.numbering.replica
 
 
 def _sample(x: Tensor) -> np.ndarray:
@@ -211,7 +223,7 @@ def _has_noise(model: McKeanVlasovSDE | None, probe: Probe) -> bool:
         return True
     try:
         with leaving_no_trace(model):
-            values = [diffusion_at(model, t, probe.x, probe_measure(probe.x)) for t in probe.times]
+            values = [diffusion_at(model, t, probe.x, ProbeMeasure(probe.x)) for t in probe.times]
         parts = [part for value in values for part in (value.own, value.common)]
         return any(_torch.unwrapped(part).any() for part in parts if part is not None)
     except Exception:  # The model of an earlier run need not accept this run's particles or times.

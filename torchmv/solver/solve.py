@@ -1,27 +1,32 @@
 """`solve`: a stepper, initial particles and a path, run over a time grid."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchmv import arguments
+from torchmv.checks.mistakes import warn_of_slips_in_outputs
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
 from torchmv.outer_modes import uncompiled
 from torchmv.parallel.processes import Processes
+from torchmv.parallel.rehearsal import Rehearsal, require_agreement
 from torchmv.schemes.stepper import Stepper
+from torchmv.snapshot import leaving_no_trace
 from torchmv.solver import continuation, repeated_noise
-from torchmv.solver.continuation import DEFAULT_SEED, DEFAULT_T0, Ending
-from torchmv.solver.engine import CompileMode
-from torchmv.solver.loop import Callback
-from torchmv.solver.plan import Plan
-from torchmv.solver.record import Observable, Solution, Times
+from torchmv.solver.backends.choice import CompileMode, choose_backend
+from torchmv.solver.backends.recomputed import Recomputed
+from torchmv.solver.backends.running_cost import WithRunningCost
+from torchmv.solver.checkpoint import RunCheckpoint
+from torchmv.solver.continuation import DEFAULT_SEED, DEFAULT_T0
+from torchmv.solver.hooks.callback import Callback, owner, user_hooks
+from torchmv.solver.hooks.standard import standard_hooks
+from torchmv.solver.loop import Hook, State, integrate
+from torchmv.solver.problem import Problem
+from torchmv.solver.record import Observable, Record, Solution
+from torchmv.solver.times import Times
 from torchmv.storage.checkpoint import Checkpoint, as_checkpoint
 
 
@@ -46,10 +51,11 @@ def solve(
     progress: bool | None = None,
     checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
     group: ProcessGroup | Processes | None = None,
+    hooks: Iterable[Hook] = (),
 ) -> Solution:
     """Run ``stepper`` from the particles ``x0`` ``(..., N, d)`` in ``steps`` steps to ``t1``.
 
-    The device and dtype of ``x0`` decide the run's. Only what is asked for is kept.
+    The run uses the device and dtype of ``x0``. It keeps only what is asked for.
 
     Args:
         x0: the particles at ``t0``, or an earlier `Solution`. The run then goes on from its
@@ -68,62 +74,80 @@ def solve(
         recompute: keep about 2√steps states for the backward pass, and take each step again there.
         progress: whether to show a bar; by default on a long run in a terminal.
         checkpoint: a `Checkpoint` or a file's path. The run keeps its progress there, also on
-            SIGINT and SIGTERM, and the same call resumes from it to the same bits.
+            SIGINT and SIGTERM, and the same call resumes from it with identical results.
         group: a `torch.distributed` process group that shares one system. ``x0`` and the particles
             in the solution are then this process's rows of it, in the order of the ranks.
+        hooks: instances of `Hook` subclasses, which are called after the callback.
 
     Raises:
         DivergenceError: a particle became non-finite.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> stepper = mv.Milstein(mv.models.Example1(), taming=mv.Taming())
+        >>> x0, mean = torch.ones(100, 1, dtype=torch.float64), {"mean": lambda mu: mu.mean()}
+        >>> solution = mv.solve(stepper, x0, t1=1.0, steps=32, observables=mean)
+        >>> solution.final.shape, solution.observables["mean"].shape
+        (torch.Size([100, 1]), torch.Size([33, 1, 1]))
     """
     processes = group if isinstance(group, Processes) else Processes(group)
     with processes.announcing():
-        particles, earlier = _start_of(x0, processes)
-        recompute = recompute and torch.is_grad_enabled()
+        x0, earlier = x0.continuation(processes) if isinstance(x0, Solution) else (x0, None)
         grid = continuation.grid_of(t0, t1, steps, earlier)
-        file = None if checkpoint is None else as_checkpoint(checkpoint)
+        checkpoint = None if checkpoint is None else as_checkpoint(checkpoint)
+        default_noise = seed is DEFAULT_SEED and noise is None and earlier is None
         if seed is None:
-            seed = continuation.new_seed(file, processes) if noise is None else DEFAULT_SEED
+            seed = continuation.new_seed(checkpoint, processes) if noise is None else DEFAULT_SEED
         path = continuation.path_of(seed, noise, grid, earlier)
-        plan = Plan(
-            stepper,
-            grid,
-            path,
-            save_at=save_at,
-            observables=observables,
-            observe_at=observe_at,
-            running_cost=running_cost,
-            callback=callback,
-            callback_every=arguments.integer("callback_every", callback_every),
-            compile=compile,
-            checkpoint=file,
-            default_noise=seed is DEFAULT_SEED and noise is None and earlier is None,
-        )
-        loop, state = plan.start(particles, processes)
-        solution, driver = loop.finish(state, recompute, progress), loop.record.driver
-        repeated_noise.remember(stepper, driver, particles, solution.final)
-        if plan.default_noise:
-            kept = solution.xs, solution.cost, *solution.observables.values()
-            repeated_noise.watch_training(stepper, [solution.final, *kept])
-        return replace(
-            solution,
-            seed=path.seed if isinstance(path, BrownianPath) else None,
-            _ending=continuation.ending_of(driver, path, earlier, inherited=noise is None),
-        )
+        users = user_hooks(callback, callback_every, hooks)
+
+        problem = Problem.of(stepper, x0, grid, path, processes)
+        with processes.together():
+            record = Record(problem, save_at, observables, observe_at, running_cost)
+        warn_of_slips_in_outputs(problem.probe, record.reading_x)
+        axes = _rehearse(problem, record, users, compile, checkpoint) if problem.sharded else {}
+        repeated_noise.warn_before(problem, default_noise)
+
+        state, file = State(grid, 0, x0.contiguous()), None
+        if checkpoint is not None:
+            owners = {name: owner(hook) for name, hook in users.items()}
+            file = RunCheckpoint(checkpoint, problem, record, owners, axes)
+            compile, state = file.compile_mode(compile), file.restore() or state
+        backend = choose_backend(compile, problem)
+        all_hooks = standard_hooks(problem, backend, record, users.values(), file, progress)
+        if record.rate is not None:
+            backend = WithRunningCost(backend, problem, record.rate)
+        if recompute and torch.is_grad_enabled():
+            backend = Recomputed(backend, problem, record.rate)
+        state = integrate(backend, state, all_hooks)
+
+        seed = path.seed if isinstance(path, BrownianPath) else None
+        ending = continuation.ending_of(problem.driver, path, earlier, inherited=noise is None)
+        solution = record.solution(state, backend.compiled, seed, ending)
+        repeated_noise.remember(problem, solution, default_noise)
+        return solution
 
 
-def _start_of(x0: Tensor | Solution, processes: Processes) -> tuple[Tensor, Ending | None]:
-    """The first particles of a call, and the end of the run that it continues, if any."""
-    if not isinstance(x0, Solution):
-        return x0, None
-    if x0._ending is None:
-        raise ValueError(
-            "This Solution does not say where its run ended, so it cannot be continued. Pass its "
-            "final particles, with t0 and a new seed."
-        )
-    total = x0._ending["total"]
-    if processes.group is None and total is not None and x0.final.shape[-2] < total:
-        raise ValueError(
-            f"The earlier solution holds only this process's share of {total} particles. Continue "
-            "it with the same group=."
-        )
-    return x0.final, x0._ending
+def _rehearse(
+    problem: Problem,
+    record: Record,
+    users: Mapping[str, Hook],
+    compile: CompileMode,
+    checkpoint: Checkpoint | None,
+) -> dict[str, int]:
+    """Check a sharded run, and find the dimension that counts particles in what it keeps."""
+    x, processes = problem.x0, problem.shards.processes
+    shared = {
+        "the shape of x0": f"{(*x.shape[:-2], 'n', x.shape[-1])}".replace("'", ""),
+        "the dtype of x0": x.dtype,
+        "observables": list(record.functions),
+        "running_cost": record.rate is not None,
+        **{f"{name}_every": hook.next_step(0) for name, hook in users.items()},
+        "checkpoint": checkpoint and {"every": checkpoint.every},
+        "compile": compile,
+    }
+    with leaving_no_trace(problem.stepper, record.functions, record.rate):
+        require_agreement(processes, problem.settings() | record.settings() | shared)
+        rehearsal = Rehearsal(processes, problem.probe)
+        rehearsal.check(problem.stepper, problem.path, problem.driver.grid)
+        return rehearsal.particle_axes(record.functions, record.rate)

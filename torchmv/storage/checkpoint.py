@@ -4,8 +4,6 @@ It is a dict saved by `torch.save`: ``kind``, ``format``, ``settings`` (text by 
 (CPU tensors by name) and a ``checksum`` of the last two.
 """
 
-from __future__ import annotations
-
 import glob
 import os
 import zipfile
@@ -38,6 +36,15 @@ class Checkpoint:
         path: the file, which is replaced atomically.
         every: steps between writes in `solve`. A study writes after each of its parts.
         seconds: the time between writes in `solve`, if ``every`` is None.
+
+    Example:
+        >>> import tempfile, torch, torchmv as mv
+        >>> stepper, x0 = mv.Euler(mv.models.Example2()), torch.ones(5, 1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = mv.Checkpoint(f"{folder}/run.pt", every=2)
+        ...     runs = [mv.solve(stepper, x0, t1=1.0, steps=4, checkpoint=file) for _ in range(2)]
+        >>> torch.equal(runs[0].final, runs[1].final)  # The second call only reads the file.
+        True
     """
 
     path: str | os.PathLike[str]
@@ -53,6 +60,15 @@ class Checkpoint:
         if self.every is not None:
             object.__setattr__(self, "every", arguments.integer("every", self.every))
         object.__setattr__(self, "seconds", arguments.positive("seconds", self.seconds))
+
+    def all_settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The ``settings`` of a call, with those that the command adds or replaces."""
+        return {**settings, **self._settings}
+
+    def accept(self) -> None:
+        """Tell the command that the file fits its settings."""
+        if self._accepted is not None:
+            self._accepted()
 
 
 def as_checkpoint(checkpoint: Checkpoint | str | os.PathLike[str]) -> Checkpoint:
@@ -86,7 +102,7 @@ class Store:
     ) -> None:
         checkpoint = as_checkpoint(checkpoint)
         self.path = Path(checkpoint.path).expanduser().resolve()
-        settings = {**settings, **checkpoint._settings}
+        settings = checkpoint.all_settings(settings)
         self.settings = fingerprint(settings)
         self.parts: dict[str, Tensor] = {}
         self._unwritten = 0
@@ -97,9 +113,8 @@ class Store:
             stored, self.parts = read_checkpoint(self.path)
             names: set[str] = set()
             if stored != self.settings:
-                # Older files do not describe the private attributes of steppers.
-                private = self.settings.keys() - fingerprint(settings, private=False).keys()
-                names = {*(private - stored.keys()), *(excused(self.parts) if excused else ())}
+                optional = self.settings.keys() - fingerprint(settings, optional=False).keys()
+                names = {*(optional - stored.keys()), *(excused(self.parts) if excused else ())}
             compared = _without(stored, names), _without(self.settings, names)
             require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)
             if not os.access(self.path.parent, os.W_OK):
@@ -107,8 +122,7 @@ class Store:
         # A process that was killed while it wrote leaves one of these.
         for partial in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
             partial.unlink(missing_ok=True)
-        if checkpoint._accepted is not None:
-            checkpoint._accepted()
+        checkpoint.accept()
 
     def get(self, name: str, /) -> Tensor | None:
         return self.parts.get(name)

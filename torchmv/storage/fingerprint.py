@@ -1,23 +1,22 @@
 """The settings of a run as text, so that a checkpoint can be compared without building anything."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import functools
 import hashlib
+import inspect
 import numbers
 import os
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
 
 Lines = Iterator[tuple[str, str]]
 
@@ -28,29 +27,29 @@ _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module_names})
 # Objects of these modules change as a process runs, and decide none of its numbers.
 _MACHINERY = frozenset({"_io", "_thread", "logging", "multiprocessing", "threading", "tqdm"})
+_PLAIN = (type(None), numbers.Number, str)
 _CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
-# What torchmv notes on a stepper about the checks that it has passed.
-_BOOKKEEPING = frozenset(
-    {"_checked", "_couples", "_findings", "_follows_values", "_passed", "_rowwise"}
-)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Private:
-    """An attribute of a stepper whose name begins with an underscore. Older files have none."""
+class _Optional:
+    """A value that a file from an earlier release may lack."""
 
     value: Any
 
 
-def fingerprint(settings: Mapping[str, Any], private: bool = True) -> dict[str, str]:
+def fingerprint(settings: Mapping[str, Any], optional: bool = True) -> dict[str, str]:
     """One line of text for each number, tensor, class and function that ``settings`` reach.
 
     The user's functions count with their byte code, their closures and the global constants that
-    they name. Those of libraries count by name, so that a checkpoint outlives a release. With
-    ``private=False`` the private attributes of steppers are left out, and no other line changes.
+    they name. Those of libraries count by name, so that a checkpoint outlives a release.
+
+    With ``optional=False``, the lines that an older file may lack are left out, and no other line
+    changes. These are the private attributes of steppers, and every argument of a torchmv class
+    that has its default. So a class can gain an argument without refusing stored checkpoints.
     """
     return dict(
-        line for name, value in settings.items() for line in _lines(name, value, {}, 0, private)
+        line for name, value in settings.items() for line in _lines(name, value, {}, 0, optional)
     )
 
 
@@ -78,11 +77,11 @@ def short_hash(data: Any) -> str:
 
 
 def _lines(
-    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, private: bool
+    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, optional: bool
 ) -> Lines:
-    if type(value) is _Private:
-        if private:  # With a copy of `seen`, no other line can refer to these.
-            yield from _lines(name, value.value, dict(seen), depth, private)
+    if type(value) is _Optional:
+        if optional:  # With a copy of `seen`, no other line can refer to these.
+            yield from _lines(name, value.value, dict(seen), depth, optional)
         return
     if id(value) in seen:
         yield name, f"the same as {seen[id(value)][0]}"
@@ -96,9 +95,9 @@ def _lines(
     lines = [
         line
         for key, member in members.items()
-        for line in _lines(f"{name}.{key}", member, seen, depth + 1, private)
+        for line in _lines(f"{name}.{key}", member, seen, depth + 1, optional)
     ]
-    if sum(type(member) is not _Private for member in members.values()) > _LONGEST_LIST:
+    if sum(type(member) is not _Optional for member in members.values()) > _LONGEST_LIST:
         text, lines = f"{text} #{short_hash(repr(sorted(lines)))}", []
     yield name, text
     yield from lines
@@ -107,29 +106,36 @@ def _lines(
 @functools.singledispatch
 def _describe(value: Any) -> tuple[str, Mapping[Any, Any]]:
     """What a value is, and the values in it."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind.__module__.partition(".")[0] in _MACHINERY:
         return kind.__name__, {}
     members = dict(getattr(value, "__dict__", {}))
     members.update({key: getattr(value, key, None) for key in getattr(kind, "__slots__", ())})
-    for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
-        optional = _is_library(kind) and "optional" in field.metadata
-        if optional and members[field.name] == field.default:
-            del members[field.name]
     if isinstance(value, nn.Module):
         members = {key: member for key, member in members.items() if key not in _MODULE_INTERNALS}
         if isinstance(value, Stepper):
             members = {
-                key: _Private(member) if key[0] == "_" else member
+                key: _Optional(member) if key[0] == "_" else member
                 for key, member in members.items()
-                if key not in _BOOKKEEPING
+                if key not in CHECK_RESULTS
             }
         members.update(value.named_parameters(recurse=False))
         members.update(value.named_buffers(recurse=False))
         members.update(value.named_children())
     elif not members and _is_library(kind) and " at 0x" not in repr(value):
         return repr(value), {}
+    ours = [vars(base) for base in kind.__mro__ if base.__module__.startswith("torchmv.")]
+    for name, default in (pair for each in ours for pair in _defaults(each.get("__init__"))):
+        if isinstance(member := members.get(name, _Optional), _PLAIN) and member == default:
+            members[name] = _Optional(member)
     return kind.__name__, {**_class_members(kind), **members}
+
+
+@functools.lru_cache(maxsize=256)
+def _defaults(constructor: Callable[..., None] | None) -> list[tuple[str, Any]]:
+    """The arguments that have a plain default."""
+    parameters = inspect.signature(constructor).parameters if constructor else {}
+    return [(k, p.default) for k, p in parameters.items() if isinstance(p.default, _PLAIN)]
 
 
 @_describe.register

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmv.checks.probe import Probe, probe_measure
+from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace, records
@@ -137,7 +137,7 @@ class ModelState:
                 continue
             found = [address]
             if isinstance(record, records.Bindings):
-                found = [f"{address}|{_key_text(key)}" for key in record._changed_keys()]
+                found = [f"{address}|{_key_text(key)}" for key in record.changed_keys()]
             yield from (each for each in found if not _name(each).startswith(self._ignored))
 
     def _place(self, address: str) -> tuple[Record, Any]:
@@ -150,7 +150,7 @@ class ModelState:
 def evaluate_coefficients(probe: Probe, t: Tensor) -> None:
     """Call the drift and the diffusion on the probe, to see what they do to the model."""
     for coefficient in (drift_at, diffusion_at):
-        coefficient(probe.model, t, probe.x, probe_measure(probe.x))
+        coefficient(probe.model, t, probe.x, ProbeMeasure(probe.x))
 
 
 def _addressed(found: list[Record]) -> dict[str, Record]:
@@ -193,9 +193,9 @@ def _read(record: Record, key: Any) -> Any:
     """The present value at a place."""
     match record:
         case records.Bindings():
-            return record._present().get(key, ABSENT)  # A marked key raises TypeError.
+            return record.present().get(key, ABSENT)  # A marked key raises TypeError.
         case records.Attribute():
-            return record._present()
+            return record.present()
         case records.Items():
             return list(getattr(record.holder, "flat", record.holder))
         case records.ArrayContents():
@@ -213,7 +213,7 @@ def _write(record: Record, key: Any, value: Any) -> None:
     wanted = copy.copy(record)
     match wanted:
         case records.Bindings():
-            entries = {**wanted._present(), key: value}
+            entries = {**wanted.present(), key: value}
             wanted.entries = {k: v for k, v in entries.items() if v is not ABSENT}
         case records.Attribute():
             wanted.value = value

@@ -3,8 +3,6 @@
 Such a file describes the model as it was after some trial evaluations, and not as it was given.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 

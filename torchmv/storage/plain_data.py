@@ -1,7 +1,5 @@
 """Python values as JSON and a list of tensors, which a checkpoint can load without running code."""
 
-from __future__ import annotations
-
 import collections
 from collections.abc import Sequence
 from typing import Any

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchmv.noise.brownian import BrownianDriver, BrownianPath
-from torchmv.noise.driver import AREAS, System, sides
+from torchmv.noise.driver import System, sides
+from torchmv.noise.fields import AREAS, Field
 from torchmv.noise.generator import derive_seed
 from torchmv.noise.grid import Grid
 from torchmv.noise.integrals import area_block
@@ -46,7 +47,7 @@ def area_errors(
 
 def _errors(path: BrownianPath, system: System, grid: Grid) -> dict[str, float]:
     driver = path.bind(system, grid)
-    method, terms = driver.areas, driver._terms
+    method, terms = driver.areas, driver.terms
     particles, m, common = system.particles, system.shape[-1], system.common
     # Legendre's areas between particles are truncated anew on each level, so their error shows.
     dense = particles > 1 and not method.matrix_free
@@ -73,19 +74,19 @@ def _variance_ratios(
     test_path = BrownianPath(0, path.resolution, path.levy_area, max(path.tolerance, 1.0))
     driver = test_path.bind(few, grid)
 
-    def ratios(name: str) -> Tensor:
+    def ratios(name: Field) -> Tensor:
         a, b = sides(name, few, lambda common: driver.fine_increments(0, 1, common))
         mean = grid.dt * (grid.dt + a.unsqueeze(-1) ** 2 + b.unsqueeze(-2) ** 2) / 12
         return (driver.draw(name, 0, 1, 1) ** 2 / mean)[0]
 
-    whole = ratios("dense") if dense else None
+    whole = ratios(Field.DENSE) if dense else None
     for kind in kinds:
         if kind != "cross":
-            yield kind, ratios(kind)[:, 0, 0, -1]
+            yield kind, ratios(Field(kind))[:, 0, 0, -1]
         if whole is not None and kind == "cross":
             yield kind, whole[:, 0, m]
         elif whole is not None:
-            yield kind, area_block(whole, kind, rows, m)[:, 0, 0, -1]
+            yield kind, area_block(whole, Field(kind), rows, m)[:, 0, 0, -1]
 
 
 @dataclass(frozen=True)
@@ -101,24 +102,24 @@ class PerturbedPath(BrownianPath):
 class _PerturbedDriver(BrownianDriver):
     path: PerturbedPath
 
-    def draw(self, name: str, first: int, count: int, spans: int) -> Tensor:
+    def draw(self, name: Field, first: int, count: int, spans: int) -> Tensor:
         values = super().draw(name, first, count, spans)
         if name not in AREAS:
             return values
-        seed = derive_seed(self.path.seed, "perturbed", name, first, self.path._first_replica)
+        seed = derive_seed(self.path.seed, "perturbed", name, first, self.path.numbering.replica)
         generator = torch.Generator().manual_seed(seed)
         noise = torch.randn(values.shape, generator=generator, dtype=torch.float64, device="cpu")
         noise = noise * self._mean_squares(name, values.shape[-1]).sqrt()
-        if name != "mixed":
+        if name != Field.MIXED:
             noise = noise.triu(1) - noise.triu(1).mT
         return values + (noise * self.fine.dt * math.sqrt(count)).to(values)
 
-    def _mean_squares(self, name: str, size: int) -> Tensor:
+    def _mean_squares(self, name: Field, size: int) -> Tensor:
         errors = self.path.errors
-        if name != "dense":
+        if name != Field.DENSE:
             return torch.tensor(errors.get(name, 0.0), dtype=torch.float64, device="cpu")
         cross = errors.get("cross", 0.0)
         squares = torch.full((size, size), cross, dtype=torch.float64, device="cpu")
-        for kind in ("own", "mixed", "common"):
+        for kind in (Field.OWN, Field.MIXED, Field.COMMON):
             area_block(squares, kind, *self.system.shape[-2:]).fill_(errors.get(kind, 0.0))
         return squares

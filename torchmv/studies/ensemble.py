@@ -15,7 +15,7 @@ from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
-from torchmv.solver.engine import CompileMode, worth_compiling
+from torchmv.solver.backends.choice import CompileMode, worth_compiling
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint, Store
@@ -110,7 +110,13 @@ class Ensemble:
                 f"unexpected keyword {min(unknown)!r}; besides its own, a study takes "
                 + ", ".join(Options.__annotations__)
             )
-        tensors = (initial, *stepper.parameters(), *stepper.buffers())
+        buffers = (
+            value
+            for module in stepper.modules()
+            for name, value in module.named_buffers(recurse=False)
+            if name not in getattr(module, "ignored_by_studies", ())
+        )
+        tensors = (initial, *stepper.parameters(), *buffers)
         like = next((x for x in tensors if isinstance(x, Tensor) and x.is_floating_point()), None)
         dim = options.get("dim", getattr(stepper.model, "dim", None))
         law = _law(initial, dim, resample)

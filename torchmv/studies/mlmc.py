@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer, positive
-from torchmv.checks.probe import differs
+from torchmv.checks.comparison import differs
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper

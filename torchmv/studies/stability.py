@@ -13,7 +13,7 @@ from torchmv.arguments import finite
 from torchmv.errors import AccuracyWarning, DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.schemes.stepper import Stepper
-from torchmv.solver.accuracy.review import coarse_on_purpose
+from torchmv.solver.hooks.review import coarse_on_purpose
 from torchmv.studies.arguments import nested_steps
 from torchmv.studies.baselines import with_and_without_taming
 from torchmv.studies.ensemble import Ensemble, Options, batches, replica_count

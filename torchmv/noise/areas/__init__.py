@@ -1,7 +1,5 @@
 """Ways of drawing Lévy areas, one to a file."""
 
-from __future__ import annotations
-
 from torchmv.noise.areas.legendre import Legendre
 from torchmv.noise.areas.method import AreaMethod
 from torchmv.noise.areas.mrongowius_roessler import MrongowiusRoessler

@@ -1,7 +1,5 @@
 """Areas from the Legendre coefficients ξₖ of white noise, with ξ₀ the increment."""
 
-from __future__ import annotations
-
 import functools
 import math
 

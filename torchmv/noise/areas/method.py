@@ -1,7 +1,5 @@
 """What a way of drawing Lévy areas declares."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 

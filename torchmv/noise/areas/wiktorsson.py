@@ -1,7 +1,5 @@
 """Areas from the Fourier series of the Brownian bridge, with Wiktorsson's tail."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor

@@ -1,5 +1,5 @@
 """Warnings for runs that finish, but are too coarse for their model.
 
-`review` chooses the states of a run to examine, and `sample` a few particles of each. `taming` and
+The hook `Review` chooses the states to examine, and `sample` a few particles of each. `taming` and
 `areas` each estimate one kind of error from them.
 """

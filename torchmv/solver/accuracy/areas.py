@@ -5,8 +5,6 @@ With aⱼ the derivative of a particle's diffusion in atom j, it is really divid
 number (Σ |aⱼ|)² / Σ aⱼ².
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -42,7 +40,7 @@ class AreaCheck:
         if driver.matrix_free:
             error = driver.areas.cross_error(driver.legendre_terms(driver.ratio), particles, m)
         else:
-            error = driver.areas.cross_error(driver._terms, particles, m) / driver.ratio
+            error = driver.areas.cross_error(driver.terms, particles, m) / driver.ratio
         self.needed = error / (self.tolerance**2 * max(grid.dt, 1 / grid.steps) / 2)
         self.horizon = min(1.0, grid.dt * grid.steps)
 

@@ -82,9 +82,7 @@ def measure(atoms: Tensor) -> EmpiricalMeasure:
         order = torch.randperm(atoms.shape[-2], generator=generator, device="cpu")
         return order.to(atoms.device).expand(atoms.shape[:-1])
 
-    mu = EmpiricalMeasure(atoms)
-    mu._shuffle = shuffle
-    return mu
+    return EmpiricalMeasure(atoms, shuffle=shuffle)
 
 
 def gathered(shards: Shards, x: Tensor) -> Tensor:

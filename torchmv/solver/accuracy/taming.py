@@ -1,7 +1,5 @@
 """How much of the particles' motion a tamed or truncated scheme removes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch
@@ -49,7 +47,7 @@ class TamingCheck:
         ``undo`` puts back the model's state, so that a random model draws the same numbers again.
         """
         x, scheme = sample.x, self.scheme
-        if isinstance(scheme, TruncatedEuler) and scheme._inside(x, self.dt).equal(x):
+        if isinstance(scheme, TruncatedEuler) and scheme.truncated(x, self.dt).equal(x):
             return None
 
         def drift(x: Tensor, atoms: Tensor) -> Tensor:
@@ -95,9 +93,9 @@ class TamingCheck:
         """What the scheme makes of the coefficient ``value = f(x, atoms)``."""
         scheme = self.scheme
         if isinstance(scheme, TruncatedEuler):
-            return f(scheme._inside(x, self.dt), scheme._inside(atoms, self.dt))
+            return f(scheme.truncated(x, self.dt), scheme.truncated(atoms, self.dt))
         if isinstance(scheme, StateTamedEuler):
-            return value / scheme._divisor(x, self.dt)
+            return value / scheme.divisor(x, self.dt)
         return scheme.taming(value, self.dt).detach()  # type: ignore[operator]
 
     def _slight(self, lost: Tensor, full: Tensor) -> bool:

@@ -1,14 +1,13 @@
 """Steps that keep only the start of their segment for the backward pass.
 
-A run is cut into segments of about √steps steps, and these into pieces at the run's pauses. Each
+A run is cut into segments of about √steps steps, and these into pieces wherever a hook runs. Each
 piece is one node of autograd's graph. When the backward pass reaches a segment, its pieces are
 taken again, each with the model and the random generators put back as that piece found them.
 """
 
-from __future__ import annotations
-
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,28 +15,62 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.probe import scatter
+from torchmv.checks.comparison import scatter
 from torchmv.errors import warn_caller
+from torchmv.noise.driver import Driver
 from torchmv.snapshot import Snapshot
+from torchmv.solver.loop import Backend, State
+from torchmv.solver.problem import Problem
 
-# Some steps of a run: they map the tensors of its state to those of a later one.
-Steps = Callable[[Sequence[Tensor]], list[Tensor]]
+
+@dataclass(eq=False)
+class _Steps:
+    """The steps ``start`` to ``stop - 1``, as a function of the particles and carried tensors."""
+
+    backend: Backend
+    driver: Driver
+    start: int
+    stop: int
+    names: list[str]
+    names_after: list[str] = field(default_factory=list)
+
+    def __call__(self, values: Sequence[Tensor]) -> list[Tensor]:
+        driver, (x, *carried) = self.driver, values
+        if driver.tracks_gradients:  # An earlier block of noise is part of another graph.
+            driver.use(driver.normal_pairs)
+        state = State(driver.grid, self.start, x, dict(zip(self.names, carried, strict=True)))
+        state = self.backend.advance(state, self.stop)
+        self.names_after = list(state.carried)
+        return [state.x, *state.tensors().values()]
 
 
-class Recomputation:
-    """Takes the pieces of one run. ``roots`` are the objects whose code the steps call."""
+class Recomputed:
+    """Takes the steps of ``inner`` in pieces. ``functions`` are all else that those steps call."""
 
-    def __init__(self, *roots: Any) -> None:
-        self._roots, self._warned = roots, False
+    def __init__(self, inner: Backend, problem: Problem, *functions: Any) -> None:
+        self.inner, self.driver = inner, problem.driver
+        path = problem.path if self.driver.tracks_gradients else None
+        self._roots, self._warned = (problem.stepper, *functions, path), False
         self._state: Snapshot | None = None
         self._segment: _Segment | None = None
         self._last: list[Tensor] = []
 
-    def end_segment(self) -> None:
-        """Keep the start of the next piece."""
-        self._segment = None
+    @property
+    def compiled(self) -> bool:
+        return self.inner.compiled
 
-    def __call__(self, steps: Steps, inputs: Sequence[Tensor]) -> list[Tensor]:
+    def advance(self, state: State, stop: int) -> State:
+        length = math.isqrt(state.grid.steps - 1) + 1
+        while state.step < stop:
+            if state.step % length == 0:
+                self._segment = None
+            end = min(state.step - state.step % length + length, stop)
+            steps = _Steps(self.inner, self.driver, state.step, end, list(state.carried))
+            x, *carried = self._take(steps, [state.x, *state.carried.values()])
+            state = state.at(end, x, **dict(zip(steps.names_after, carried, strict=True)))
+        return state
+
+    def _take(self, steps: _Steps, inputs: Sequence[Tensor]) -> list[Tensor]:
         """``steps(inputs)``, without the values that their backward pass needs."""
         if not torch.is_grad_enabled():
             return steps(inputs)
@@ -49,7 +82,7 @@ class Recomputation:
         if captured is None:
             self._give_up()
         if captured is None or not any(value.requires_grad for value in outputs):
-            self.end_segment()
+            self._segment = None
             return outputs
         flags = [value.requires_grad for value in inputs]
         # A callback may have written to the last piece's outputs.
@@ -86,7 +119,7 @@ class _Piece:
         checksum: that of the outputs.
     """
 
-    steps: Steps
+    steps: _Steps
     state: Snapshot
     autocast: tuple[str, torch.dtype, bool]
     flags: list[bool]
@@ -122,8 +155,7 @@ class _Segment:
     def _repeat(self, last: _Piece) -> None:
         values = self.start
         for piece in self.pieces[: self.pieces.index(last) + 1]:
-            pairs = zip(values, piece.flags, strict=True)
-            starts = [value.detach().requires_grad_(flag) for value, flag in pairs]
+            starts = _torch.leaves(values, piece.flags)
             with piece.revisited():
                 values = piece.steps([value.view_as(value) for value in starts])
             _require_same(_checksum(values), piece.checksum, values[0].dtype)

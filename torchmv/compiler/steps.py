@@ -1,94 +1,66 @@
 """Taking steps with compiled programs."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmv import _torch
-from torchmv.checks.particles import non_finite
 from torchmv.compiler import program
 from torchmv.compiler.blocks import BlockLoop, Stepwise
 from torchmv.compiler.fused import FusedLoop
 from torchmv.compiler.gradient import Derivative, Pullback
 from torchmv.compiler.graph import StepGraph, single_program
 from torchmv.compiler.reuse import reused
-from torchmv.compiler.trace import SharingIncrement, TracedStep, take_step, trace_step
+from torchmv.compiler.trace import TILE, TIME, TracedStep, noise_fields, take_step, trace_step
 from torchmv.compiler.verification import verify
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import CompileError
 from torchmv.measure.pairwise import Interactions
 from torchmv.noise.driver import Driver
+from torchmv.noise.fields import Field
 from torchmv.parallel import collectives
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot, leaving_no_trace
-from torchmv.solver.engine import EagerEngine, warn_of_eager_run
 
 
-class _ChangesItself(CompileError):
+class ChangesItself(CompileError):
     """The step changes the model or a random generator."""
 
 
-class CompiledEngine:
+class CompiledSteps:
     """Traces the stepper, and runs it with the fastest kind of program that suits the step.
 
+    Args:
+        pairs: the kernel evaluations that a step takes for each pair of particles.
+
     Attributes:
-        required: whether a step that stops compiling in mid-run raises `CompileError`. If not, the
-            engine warns, sets ``compiled`` to False and goes on eagerly.
+        has_checks: whether a result of NaN may stand for an error, as `lookups` describes.
     """
 
-    def __init__(
-        self, stepper: Stepper, driver: Driver, x0: Tensor, pairs: float, required: bool
-    ) -> None:
+    def __init__(self, stepper: Stepper, driver: Driver, pairs: float) -> None:
         if not stepper.traceable:
             raise CompileError(
                 f"{type(stepper).__name__} cannot be compiled, because its control flow depends on "
                 'the particles. Use compile=False or "auto".'
             )
         self.stepper, self.driver, self._pairs = stepper, driver, pairs
-        self.eager = EagerEngine(stepper, driver)
-        self.compiled, self.required = True, required
         self._state: Snapshot | None = None
         self._has_stepped = False
-        try:
-            self._get_ready(program.dense(x0), 0)
-        except BaseException:
-            driver.use()
-            raise
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
-        while self.compiled and start < stop:
-            x = program.dense(x)
-            try:
-                if not self._is_stale(x) or self._get_ready(x, start):
-                    self._has_stepped, result = True, self._advance(x, start, stop)
-                    if not (self._has_checks and non_finite(result)):
-                        return result
-                    break  # An eager step raises an error there, which the model may catch.
-            except CompileError as error:
-                if self.required:
-                    raise
-                warn_of_eager_run(error)
-                self.compiled = False
-            x, start = self.eager(x, start, start + 1), start + 1
-        return self.eager(x, start, stop)
+        """Take the steps ``start`` to ``stop - 1``, with the programs of `prepare`."""
+        self._has_stepped = True
+        return self._advance(x, start, stop)
 
-    def _get_ready(self, x: Tensor, start: int) -> bool:
-        """False if step ``start`` fills a cache in the model, and only later steps compile."""
-        try:
-            self._prepare(x, start)
-        except _ChangesItself:
-            with leaving_no_trace(self.stepper):
-                self.eager(x, start, start + 1)
-                self._prepare(x, start)
-            self._state = None
-        return self._state is not None
+    def forget(self) -> None:
+        """Make the programs stale."""
+        self._state = None
 
-    def _is_stale(self, x: Tensor) -> bool:
+    def is_stale(self, x: Tensor) -> bool:
         """Whether code that ran between the steps, such as a callback, has changed the step."""
         if self._state is None or self._state.changed():
             return True
@@ -96,7 +68,7 @@ class CompiledEngine:
             return True
         return self._sources is None and x.requires_grad and torch.is_grad_enabled()
 
-    def _prepare(self, x: Tensor, start: int) -> None:
+    def prepare(self, x: Tensor, start: int) -> None:
         """Trace the step, find or compile its programs, and check them."""
         self._state = None
         _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
@@ -110,8 +82,8 @@ class CompiledEngine:
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
                 step, kernel = self._trace(x, before)
                 _require_plain(step.constants)
-                self._tiled = "tile" in step.fields
-                self._has_checks = step.has_checks and self.driver.system.total is None
+                self._tiled = TILE in step.fields
+                self.has_checks = step.has_checks and self.driver.system.total is None
                 state = before.with_tensors(step.constants)
                 with program.failing_as("The step cannot be compiled"):
                     self._advance = self._choose(step, kernel, x, state)
@@ -144,10 +116,10 @@ class CompiledEngine:
                 )
         except CompileError as error:
             if before.changed():
-                raise _ChangesItself(*error.args) from error.__cause__
+                raise ChangesItself(*error.args) from error.__cause__
             raise
         if changed := before.changed():
-            raise _ChangesItself(
+            raise ChangesItself(
                 f"A step changes {changed}, and a compiled run would do so only once. Move that "
                 "change to a callback, or use compile=False."
             )
@@ -157,19 +129,18 @@ class CompiledEngine:
         self, step: TracedStep, kernel: StepGraph, x: Tensor, state: Snapshot
     ) -> FusedLoop | Stepwise:
         driver = self.driver
-        for name in set(step.fields) - {"t", "tile"}:
+        for name in noise_fields(step.fields):
             driver.require(name)
         parts = driver, kernel, step.fields, _unaliased(step.constants, x)
-        noise = [
-            driver.tracks_gradients and name not in ("t", "tile", "shuffle") for name in step.fields
-        ]
+        constant = TIME, TILE, Field.SHUFFLE
+        noise = [driver.tracks_gradients and name not in constant for name in step.fields]
         sources = tuple(value for value in step.constants if value.requires_grad)
         self._sources = None
         if torch.is_grad_enabled() and (x.requires_grad or sources or any(noise)):
             self._sources = sources
             derivative = Derivative(self.stepper, driver, step, (True, *noise), sources)
             return Stepwise(*parts, self._pullback(derivative, kernel.fixed, x, state))
-        if x.device.type != "cpu" or "tile" in step.fields:
+        if x.device.type != "cpu" or TILE in step.fields:
             return Stepwise(*parts)
         return (FusedLoop if FusedLoop.suits(driver, kernel, step.fields) else BlockLoop)(*parts)
 
@@ -193,7 +164,7 @@ class CompiledEngine:
 
         def eager(x: Tensor) -> Tensor:
             noise = driver.span(start * driver.ratio, driver.ratio)
-            noise = SharingIncrement(**vars(noise), interactions=interactions)
+            noise = replace(noise, interactions=interactions)
             return self.stepper(driver.grid.time(start), x, noise)
 
         with leaving_no_trace(self.stepper), program.failing_as("The step cannot be verified"):

@@ -1,25 +1,23 @@
 """Examining some states of a run for errors that its scheme would make silently."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 from torchmv import _torch
-from torchmv.checks.derivative import Findings
 from torchmv.coefficients.values import as_time
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.noise.brownian import BrownianDriver
-from torchmv.noise.driver import Driver
-from torchmv.parallel.shards import Shards
+from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import leaving_no_trace
 from torchmv.solver.accuracy.areas import AreaCheck
 from torchmv.solver.accuracy.sample import Sample, gathered
 from torchmv.solver.accuracy.taming import TamingCheck
-from torchmv.solver.run import State
+from torchmv.solver.hooks.schedule import Schedule, Scheduled
+from torchmv.solver.loop import State
+from torchmv.solver.problem import Problem
 
 # The fewest steps between two reviews, and the most reviews after the first.
 _FEWEST_STEPS, _MOST_REVIEWS = 64, 16
@@ -36,53 +34,52 @@ def coarse_on_purpose() -> Iterator[None]:
         _studying.reset(token)
 
 
-class Review:
-    """Examines the first state, the last, and one ``every`` so many steps. It changes no number.
+class Review(Scheduled):
+    """Examines the first state, the last, and one every so many steps. It changes no number.
 
     Each kind of warning is given at most once. In a sharded run all processes gather the state,
     and rank 0 examines it alone, so a model that fails there cannot leave the others waiting.
 
     Attributes:
-        every: a power of two, or None for a scheme that has nothing to check.
+        period: a power of two, or None for a scheme that has nothing to check.
     """
 
-    def __init__(
-        self, stepper: Stepper, driver: Driver, shards: Shards, start: State, affordable: int
-    ) -> None:
-        """``affordable`` is a number of steps beside which a review takes little time."""
-        self.stepper, self.driver, self.shards = stepper, driver, shards
+    def __init__(self, schedule: Schedule, problem: Problem) -> None:
+        super().__init__(schedule)
+        stepper, driver = problem.stepper, problem.driver
+        self.stepper, self.driver, self.shards = stepper, driver, problem.shards
         self.taming: TamingCheck | None = None
         self.areas: AreaCheck | None = None
-        self.every: int | None = None
+        self.period: int | None = None
         for scheme in stepper.modules():
             if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
                 continue
             if self.taming is None and TamingCheck.applies_to(scheme) and not _studying.get():
                 self.taming = TamingCheck(scheme, driver.grid)
-            uneven = getattr(scheme, "_findings", Findings()).uneven
-            if getattr(scheme, "lions", False) and uneven and isinstance(driver, BrownianDriver):
+            lions = scheme.differentiates and getattr(scheme, "lions", True)
+            uneven = lions and scheme.checked(problem.probe.times[0], problem.x0).uneven
+            if uneven and isinstance(driver, BrownianDriver):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
         if self.taming or self.areas:
-            steps = max(_FEWEST_STEPS, affordable, driver.grid.steps // _MOST_REVIEWS)
-            self.every = 1 << (steps - 1).bit_length()
-        self._start: State | None = start
+            steps = max(_FEWEST_STEPS, schedule.interval // 2, driver.grid.steps // _MOST_REVIEWS)
+            self.period = 1 << (steps - 1).bit_length()
+            schedule.periods.append(self.period)
         self._fewest: float | None = None
 
-    def pause(self, state: State) -> None:
-        """Examine what is due at a pause, before a callback can change the model.
+    def begin(self, state: State) -> None:
+        # The first state waits for the first call, by when the path knows which areas are in use.
+        self._waiting = [state]
 
-        The first state waits for the first pause, by when the path knows which areas are in use.
-        """
-        if self.every is None:
+    def __call__(self, state: State) -> None:
+        due, self._waiting = self._waiting, []
+        if self.period is None:
             return
-        last = state.step == self.driver.grid.steps
-        due = [] if self._start is None else [self._start]
-        due += [state] if last or state.step % self.every == 0 else []
-        self._start = None
+        if state.last or state.step % self.period == 0:
+            due.append(state)
         if not due or not _torch.has_values(state.x):
             return
-        states = [State(each.step, gathered(self.shards, each.x.detach())) for each in due]
+        states = [each.at(each.step, gathered(self.shards, each.x.detach())) for each in due]
         if self.shards.processes.rank != 0:
             return
         complaint = None
@@ -92,14 +89,14 @@ class Review:
         if complaint is not None:
             self.taming = None
             warn_caller(complaint, AccuracyWarning)
-        if last and self.areas is not None and self._fewest is not None:
+        if state.last and self.areas is not None and self._fewest is not None:
             # Only now is the worst state known.
             warn_caller(self.areas.message(self._fewest), AccuracyWarning)
 
     def _examine(self, states: list[State]) -> str | None:
         """Note the effective number of atoms, and return the first complaint about taming."""
         grid, taming, complaint = self.driver.grid, self.taming, None
-        areas = self.areas if self.driver.drawn & {"legendre", "dense"} else None
+        areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
         if taming is None and areas is None:
             return None
         with leaving_no_trace(self.stepper) as before:

@@ -1,0 +1,47 @@
+"""The check that the particles are finite."""
+
+import torch
+from torch import Tensor
+
+from torchmv.checks.particles import non_finite
+from torchmv.errors import DivergenceError
+from torchmv.parallel.shards import Shards
+from torchmv.solver.hooks.schedule import Schedule, Scheduled
+from torchmv.solver.loop import Backend, State
+
+
+class FinitenessCheck(Scheduled):
+    """Raises `DivergenceError` for the step at which a run diverged.
+
+    A non-finite particle stays so. It is therefore enough to check now and then, and on a failure
+    to repeat the steps since the last check one by one.
+    """
+
+    def __init__(self, schedule: Schedule, backend: Backend, shards: Shards) -> None:
+        super().__init__(schedule)
+        self.backend, self.shards = backend, shards
+
+    def begin(self, state: State) -> None:
+        self._finite = state.at(state.step, state.x.detach())
+
+    def __call__(self, state: State) -> None:
+        if state.step > self._finite.step and self._count(state.x):
+            self._locate(state)
+        self.begin(state)
+
+    def _count(self, x: Tensor) -> int:
+        """The number of non-finite particles, on all processes."""
+        return self.shards.processes.reduce_counts(non_finite(x))[0]
+
+    @torch.no_grad()
+    def _locate(self, failed: State) -> None:
+        before = self._finite
+        for step in range(before.step + 1, failed.step + 1):
+            after = failed if step == failed.step else self.backend.advance(before, step)
+            if count := self._count(after.x):
+                x = before.x
+                whole = x.new_empty(()).expand(*x.shape[:-2], self.shards.total, x.shape[-1])
+                error = DivergenceError(step, after.t, count, whole)
+                error.state = x  # The message counts all particles, and the state is this shard.
+                raise error
+            before = after

@@ -1,0 +1,34 @@
+"""The hooks of a call of `solve`, in their order."""
+
+from collections.abc import Collection
+
+from torchmv.solver.checkpoint import RunCheckpoint
+from torchmv.solver.hooks.checkpointer import Checkpointer
+from torchmv.solver.hooks.finiteness import FinitenessCheck
+from torchmv.solver.hooks.progress import Progress
+from torchmv.solver.hooks.recorder import Recorder
+from torchmv.solver.hooks.review import Review
+from torchmv.solver.hooks.schedule import Schedule
+from torchmv.solver.loop import Backend, Hook
+from torchmv.solver.problem import Problem
+from torchmv.solver.record import Record
+
+
+def standard_hooks(
+    problem: Problem,
+    backend: Backend,
+    record: Record,
+    users: Collection[Hook],
+    file: RunCheckpoint | None,
+    progress: bool | None,
+) -> list[Hook]:
+    """The user's hooks may change the model, so they follow the review and precede a checkpoint."""
+    schedule = Schedule(problem, backend.compiled, users)
+    finiteness = FinitenessCheck(schedule, backend, problem.shards)
+    hooks = [finiteness, Recorder(record, problem, finiteness), Review(schedule, problem)]
+    if file is None:
+        hooks += users
+    else:
+        checkpointer = Checkpointer(schedule, file, backend)
+        hooks += [*map(checkpointer.watch, users), checkpointer]
+    return [*hooks, Progress(schedule, progress if problem.shards.processes.rank == 0 else False)]

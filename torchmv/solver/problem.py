@@ -1,0 +1,70 @@
+"""What all parts of a run share: the stepper, the initial particles and the noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchmv.checks.particles import check_particles
+from torchmv.checks.probe import Probe
+from torchmv.noise.brownian import BrownianPath
+from torchmv.noise.driver import Driver
+from torchmv.noise.grid import Grid
+from torchmv.noise.path import Path
+from torchmv.parallel.measure import system_of
+from torchmv.parallel.processes import Processes
+from torchmv.parallel.rehearsal import require_shardable
+from torchmv.parallel.shards import Shards
+from torchmv.schemes.stepper import Stepper
+from torchmv.solver.model_checks import check_model
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A stepper and particles that have passed their checks, with the path bound to them.
+
+    Attributes:
+        shards: the particles of each process. A run in one process has one shard.
+        probe: the few particles on which the model was tried.
+    """
+
+    stepper: Stepper
+    x0: Tensor
+    path: Path
+    driver: Driver
+    shards: Shards
+    probe: Probe
+
+    @classmethod
+    def of(cls, stepper: Stepper, x0: Tensor, grid: Grid, path: Path, processes: Processes) -> Self:
+        with processes.together():
+            if not isinstance(stepper, Stepper):
+                raise TypeError(
+                    "solve needs a stepper such as Milstein(model, taming=Taming()), "
+                    f"got {type(stepper).__name__}."
+                )
+            check_particles(stepper, x0)
+            probe = check_model(stepper, x0, grid)
+            if processes.group is not None:
+                require_shardable(stepper, x0, path, probe)
+        shards = Shards.of(processes, x0.shape[-2])
+        with processes.together():
+            driver = path.bind(system_of(shards, x0, probe.sizes), grid)
+        return cls(stepper, x0, path, driver, shards, probe)
+
+    @property
+    def sharded(self) -> bool:
+        return self.shards.processes.group is not None
+
+    @property
+    def held(self) -> int:
+        """The particles in the largest shard, over all replicas. All processes agree on it."""
+        return self.x0.shape[:-2].numel() * max(self.shards.counts)
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the steps besides ``x0``, under the names that checkpoints store."""
+        path, grid = self.path, self.driver.grid
+        if isinstance(path, BrownianPath):  # "auto" can mean another method in a sharded run.
+            path = replace(path, levy_area=self.driver.method)
+        times = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps}
+        return {"stepper": self.stepper, **times, "noise": path}
