@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torchmv as mv
-from torchmv.snapshot import Snapshot, leaving_no_trace, records
+from torchmv.snapshot import Snapshot, records, restoring_state
 
 
 def test_a_number_of_another_type_is_a_change():
@@ -47,7 +47,7 @@ def test_a_solve_does_not_rewind_the_draws_of_another_thread(equation):
 
     with torch.random.fork_rng(), pool:
         draw()
-        with leaving_no_trace(mv.Euler(equation(lambda t, x, mu: -x))):
+        with restoring_state(mv.Euler(equation(lambda t, x, mu: -x))):
             draw()
         draw()
     assert len(set(drawn)) == 3

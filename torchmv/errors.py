@@ -1,4 +1,4 @@
-"""The exceptions and warnings that callers may want to catch by name, and how to give one."""
+"""The exceptions and warnings that callers may want to catch by name."""
 
 import inspect
 import warnings

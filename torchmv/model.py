@@ -1,4 +1,4 @@
-"""The equation: what a user writes."""
+"""The base class of the equations that users write."""
 
 from torch import Tensor, nn
 

@@ -1,4 +1,4 @@
-"""Keeping a caller's `torch.compile` and `torch.autocast` out of code that they would spoil."""
+"""Ways to switch off a caller's `torch.compile` and `torch.autocast` where they would do harm."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Likely slips get a warning, and correct models that resemble them get none."""
+"""Likely mistakes get a warning, and correct models that resemble them get none."""
 
 import pytest
 import torch
@@ -87,9 +87,9 @@ def test_an_observable_with_a_captured_x_is_named_and_left_as_it_was(equation, x
         calls.append(t)
         return mu.expect(lambda y: (x - y).abs())
 
-    mistakes.warn_of_slips_in_outputs(probe, {"running_cost": lambda t, x, mu: x - mu.mean()})
+    mistakes.check_outputs(probe, {"running_cost": lambda t, x, mu: x - mu.mean()})
     with pytest.warns(RuntimeWarning, match="In observable 'spread', .*interact"):
-        mistakes.warn_of_slips_in_outputs(probe, {"observable 'spread'": spread})
+        mistakes.check_outputs(probe, {"observable 'spread'": spread})
     assert not calls
 
 

@@ -41,7 +41,7 @@ def nested_autograd() -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_saved_tensor_hooks() -> Iterator[None]:
-    """Hide a trial from a caller's `torch.utils.checkpoint`, which counts the saved tensors."""
+    """Hide the block from a caller's `torch.utils.checkpoint`, which counts the saved tensors."""
     autograd: Any = torch._C._autograd
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(AttributeError, TypeError):
@@ -77,10 +77,10 @@ def unoptimised_scripts() -> contextlib.AbstractContextManager[None]:
 def with_sources(
     f: Callable[[], list[Tensor]], inputs: Sequence[Tensor], known: Sequence[Tensor]
 ) -> tuple[list[Tensor], list[weakref.ref[Tensor]] | None]:
-    """``f()``, and the tensors besides its ``inputs`` to which gradients flow from it.
+    """Return ``f()``, and the tensors besides its ``inputs`` to which its gradients flow.
 
-    These are leaves, or older results among the ``known`` tensors. They are None if there is
-    another older result, if a transform is at work, or if the graph cannot be read.
+    These are leaves, or ``known`` tensors that were computed before the call. The list is None if
+    gradients reach any other earlier result, if a transform is running, or if the graph is hidden.
     """
     marker = torch.ones((), device="cpu", requires_grad=True).neg().grad_fn
     older = {(x.grad_fn, x.output_nr): x for x in (*known, *inputs) if x.grad_fn is not None}
@@ -105,7 +105,7 @@ def with_sources(
 
 
 def leaves(values: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
-    """Detached ``values``, of which those that are ``needed`` take a gradient."""
+    """Detached ``values``, of which those that are ``needed`` require a gradient."""
     return [value.detach().requires_grad_(flag) for value, flag in zip(values, needed, strict=True)]
 
 
@@ -115,10 +115,10 @@ def local_gradients(
     sources: Sequence[Tensor],
     create_graph: bool = False,
 ) -> tuple[Tensor | None, ...]:
-    """`autograd.grad` with the ``sources`` taken as independent, and without a trace in them.
+    """`autograd.grad` with the ``sources`` taken as independent, and without side effects on them.
 
-    No gradient passes from one source to another from which it was computed, and their hooks stay
-    silent, since the caller hands these gradients on to the real backward pass.
+    No gradient passes from one source to another from which it was computed, and their hooks are
+    not called, since the caller hands these gradients on to the real backward pass.
     """
     used: list[Any] = [
         (output, seed)
@@ -137,5 +137,5 @@ def local_gradients(
             if source.retains_grad:
                 stack.callback(setattr, source, "grad", source.grad)
         results, weights = zip(*used, strict=True)
-        # The graph is retained, since the pass may cross a part of the caller's.
+        # The graph is retained, since the pass may cross a part of the caller's graph.
         return torch.autograd.grad(results, sources, weights, True, create_graph, allow_unused=True)

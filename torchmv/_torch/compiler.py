@@ -1,32 +1,24 @@
-"""Tracing and Inductor.
-
-Where they fail, callers raise `CompileError`, and "auto" runs eagerly.
-"""
-
-from __future__ import annotations
+"""Tracing and Inductor. Where they fail, callers raise `CompileError`, and "auto" runs eagerly."""
 
 import contextlib
 import functools
 import logging
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from torch.fx import GraphModule
 
 
 def trace(
     f: Callable[..., Any],
     inputs: Sequence[tuple[Sequence[int], Tensor]],
     decompositions: dict[Any, Callable[..., Any]],
-) -> GraphModule:
+) -> "torch.fx.GraphModule":
     """The ATen graph of ``f``, without computing or allocating anything.
 
-    Each input is a shape, and a tensor that lends its dtype, device and ``requires_grad``.
+    Each input is a shape, and a tensor whose dtype, device and ``requires_grad`` are to be used.
     """
     from torch._subclasses.fake_tensor import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
@@ -37,10 +29,8 @@ def trace(
         log.disabled = True
         stack.enter_context(FakeTensorMode(allow_non_fake_inputs=True))
         fakes = [
-            torch.empty(
-                shape, dtype=like.dtype, device=like.device, requires_grad=like.requires_grad
-            )
-            for shape, like in inputs
+            torch.empty(shape, dtype=x.dtype, device=x.device, requires_grad=x.requires_grad)
+            for shape, x in inputs
         ]
         zeros = torch.ops.aten._new_zeros_with_same_feature_meta.default
         module = make_fx(f, decomposition_table={zeros: _tangent_zeros, **decompositions})(*fakes)
@@ -94,7 +84,7 @@ def inductor_options(**wanted: Any) -> dict[str, Any]:
 
 
 def is_intercepted() -> bool:
-    """Whether a mode other than a default device sees each call. `torch.compile` would trace it."""
+    """Whether a function mode, which `torch.compile` would trace, is on. A device is not one."""
     modes: list[Any] = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
     return any(type(mode).__name__ != "DeviceContext" for mode in modes)
 
@@ -127,11 +117,8 @@ def watch_operations(f: Callable[[], Any], seen: Callable[[Any, Any, Any], None]
             self, op: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
             result = op(*args, **(kwargs or {}))
-            seen(
-                op,
-                [*args, *(kwargs or {}).items()],
-                [result] if isinstance(result, Tensor) else tree_leaves(result),
-            )
+            results = [result] if isinstance(result, Tensor) else tree_leaves(result)
+            seen(op, [*args, *(kwargs or {}).items()], results)
             return result
 
     with Watch():
@@ -157,7 +144,7 @@ def loop_buffer_pass() -> Any:
                 V.graph.removed_buffers = parent.removed_buffers
             return nodes
 
-        def __reduce__(self) -> tuple[Any, ...]:  # the key of the disk cache pickles it
+        def __reduce__(self) -> tuple[Any, ...]:  # The disk cache pickles the pass for its key.
             return loop_buffer_pass, ()
 
         def uuid(self) -> str:
@@ -171,8 +158,8 @@ def loop_buffer_pass() -> Any:
 def _keep_threads_outermost(marker: Any) -> None:
     """In compilations that have the pass ``marker``, never start threads for each particle.
 
-    The compiler counts a vectorised loop over a few coordinates as no work, and so the loop over
-    particles around it too. It then threads a short sum within, thirty times slower.
+    Inductor counts a vectorised loop over a few coordinates, and the loop over particles around it,
+    as no work. It then parallelises a short inner sum instead, which is thirty times slower.
     """
     try:
         from torch._inductor import config

@@ -30,7 +30,7 @@ def unwrapped(x: Tensor) -> Tensor:
 
 
 def any_set(flags: Tensor) -> bool:
-    """Whether any of ``flags`` is true. Under `vmap`, that is in any of its systems."""
+    """Whether any of ``flags`` is true. Under `vmap`, the whole batch is searched."""
     if not is_transformed(flags):
         return bool(flags.any())
     with plain_tensors():
@@ -48,9 +48,8 @@ def needs_gradient(x: object) -> bool:
 def is_ordinary(x: Tensor) -> bool:
     """Whether ``x`` is a dense tensor with memory of its own that can be read and written."""
     plain = type(x) in (Tensor, torch.nn.Parameter) and not is_transformed(x)
-    plain = plain and not getattr(torch._C._functorch, "is_legacy_batchedtensor", lambda _: False)(
-        x
-    )
+    is_batched = getattr(torch._C._functorch, "is_legacy_batchedtensor", lambda _: False)
+    plain = plain and not is_batched(x)
     return plain and x.layout is torch.strided and not (x.is_meta or x.is_nested or x.is_quantized)
 
 

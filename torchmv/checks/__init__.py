@@ -1,1 +1,1 @@
-"""What is tried on a model before a run, to catch mistakes that would stay silent."""
+"""Checks of a model before a run, for mistakes that would otherwise give wrong numbers."""

@@ -6,14 +6,14 @@ from torch import Tensor
 from torchmv import _torch
 
 
-def scatter(x: Tensor) -> Tensor:
+def quasi_random(x: Tensor) -> Tensor:
     """Distinct numbers in (0, 1) in the shape of ``x``, without any random generator."""
     index = torch.arange(1, x.numel() + 1, dtype=torch.float64, device=x.device)
     return (index * 0.6180339887498949 % 1).view(x.shape).to(x.dtype)
 
 
 def differs(a: Tensor, b: Tensor, roundings: float) -> bool:
-    """Whether finite entries differ by more than so many roundings of the largest."""
+    """Whether finite entries differ by more than ``roundings`` · eps · the largest entry."""
     known = a.isfinite() & b.isfinite()
     a, b = a.where(known, 0), b.where(known, 0)
     scale = torch.maximum(a.abs(), b.abs()).max()

@@ -15,7 +15,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 
 # A smaller share of the slope is within the error of the difference quotients.
 _SHARE_LOST = 0.002
-# Relative steps of the quotients. They are long enough for float32, also inside a float64 model.
+# The quotients' relative steps are long enough for float32, which a float64 model may use inside.
 _STEPS = (0.002, 0.0013, 0.0031, 0.0047)
 
 
@@ -31,12 +31,12 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
         mu = _WatchedMeasure(x, flow)
         for t in probe.times:
             diffusion_at(probe.model, t, x, mu)
-    findings = Findings(tuple(sorted(flow.cuts)), flow.ranks, mu.was_read, probe.couples)
-    # A fine staircase has a slope over the quotients' steps, and none for autograd.
+    findings = Findings(tuple(sorted(flow.untracked)), flow.ranks, mu.was_read, probe.couples)
+    # A rounded value has a slope for the difference quotients, but none for autograd.
     smooth_times = () if flow.rounds else probe.times[-1:]
-    for t in probe.times if findings.cuts else smooth_times:
+    for t in probe.times if findings.untracked else smooth_times:
         derivative = DiffusionDerivative(probe.model, t, x, EmpiricalMeasure(x))
-        require_whole_derivative(derivative, lions or probe.sizes[1] > 0, findings.cuts)
+        require_whole_derivative(derivative, lions or probe.sizes[1] > 0, findings.untracked)
     if probe.model.commutative:
         for t in probe.times:
             _require_commutative(probe, t)
@@ -44,9 +44,9 @@ def check_diffusion(probe: Probe, lions: bool = True) -> Findings:
 
 
 class _WatchedMeasure(EmpiricalMeasure):
-    """Keeps the measure's own ranking out of ``flow``, where it has no effect on a derivative.
+    """A measure that hides its own sorting from ``flow``, since that affects no derivative.
 
-    Taking its mean does not count as reading it.
+    Taking its mean does not set `was_read`.
     """
 
     def __init__(self, atoms: Tensor, flow: Dataflow) -> None:
@@ -70,11 +70,13 @@ class _WatchedMeasure(EmpiricalMeasure):
 
 
 def require_whole_derivative(
-    derivative: DiffusionDerivative, moves_atoms: bool, cuts: tuple[str, ...]
+    derivative: DiffusionDerivative, moves_atoms: bool, untracked: tuple[str, ...]
 ) -> None:
     """Compare autograd's derivative with difference quotients, where the diffusion is smooth."""
     model, t, x = derivative.model, derivative.t, derivative.x.detach()
-    cause = f"{', '.join(cuts)}()" if cuts else "code that has no derivative, or a wrong one"
+    cause = (
+        f"{', '.join(untracked)}()" if untracked else "code that has no derivative, or a wrong one"
+    )
     error = ValueError(
         f"The diffusion passes the particles through {cause}, so autograd misses a part of its "
         "derivative. Keep them in tensor operations, or use Euler."
@@ -85,7 +87,7 @@ def require_whole_derivative(
         along = direction.unsqueeze(0)
         found = derivative.along(state=along, atoms=along if moves_atoms else None)
     except (RuntimeError, TypeError) as failure:
-        if cuts:
+        if untracked:
             raise error from failure
         raise
 
@@ -97,7 +99,7 @@ def require_whole_derivative(
     for h in _STEPS:
         try:
             values = [at(k * h) for k in range(-2, 3)]
-        except Exception:  # outside the model's domain
+        except Exception:  # The points are outside the model's domain.
             return
         suspects = [
             suspects[0] & _disagreements(found.own, [value.own for value in values], h),
@@ -117,9 +119,9 @@ def _disagreements(slope: Tensor | None, values: list[Any], h: float) -> Tensor:
     # This vanishes for a smooth function, and measures a kink or a jump at the point itself.
     kink = (far_above + far_below - 4 * (above + below) + 6 * centre) / (2 * h)
     rounding = 4 * torch.finfo(torch.float32).eps / h * _largest(centre)
-    doubt = 5 * ((quotient - coarse).abs() + kink.abs()) + rounding
+    error = 5 * ((quotient - coarse).abs() + kink.abs()) + rounding
     gap = (quotient - (0 if slope is None else slope[0].detach())).abs()
-    return (gap > doubt + _SHARE_LOST * _largest(quotient)) & (doubt < 2 * quotient.abs())
+    return (gap > error + _SHARE_LOST * _largest(quotient)) & (error < 2 * quotient.abs())
 
 
 def _largest(values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Warnings of likely slips, with which a run would solve another equation than was meant."""
+"""Warnings of likely mistakes that make a run solve a different equation from the intended one."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmv import _torch
-from torchmv.checks.comparison import scatter
+from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.values import Evaluation
 from torchmv.errors import warn_caller
@@ -21,16 +21,12 @@ from torchmv.measure.kernels import RandomBatch
 from torchmv.measure.values import Function, Kernel
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 
-# The shapes of the diffusion that torchsde's kinds of noise stand for.
-_NOISE_TYPES = {
-    "diagonal": "diagonal",
-    "general": "general",
-    "additive": "general",
-    "scalar": "general",
-}
-# How far apart the particles are put to confirm a slip, relative to their size.
+# Each of torchsde's kinds of noise maps to the shape of the diffusion that it stands for.
+_NOISE_TYPES = dict.fromkeys(("general", "additive", "scalar"), "general")
+_NOISE_TYPES["diagonal"] = "diagonal"
+# How far apart the particles are put to confirm a mistake, relative to their size.
 _SPREADS = (0.0, 0.1, 1.0, 10.0)
 
 
@@ -45,9 +41,9 @@ def refuse_torchsde_methods(model: McKeanVlasovSDE) -> None:
             )
 
 
-def slips_of(probe: Probe) -> Iterator[str]:
-    """A message for each slip in the probe's model. The caller undoes the evaluations' traces."""
-    yield from _torchsde_slips(probe.model)
+def find_mistakes(probe: Probe) -> Iterator[str]:
+    """A message for each mistake in the probe's model. The caller undoes any side effects."""
+    yield from _torchsde_mistakes(probe.model)
     if not probe.has_values:
         return
     drift = yield from _check_averages("the drift", probe.drift, probe)
@@ -71,8 +67,8 @@ def ignored_common_noise(stepper: nn.Module, probe: Probe, dt: float) -> Iterato
         return
 
     def step(size: float) -> Tensor:
-        common_dW = size * dt**0.5 * scatter(x.new_empty(*x.shape[:-2], m0))
-        with leaving_no_trace(stepper):
+        common_dW = size * dt**0.5 * quasi_random(x.new_empty(*x.shape[:-2], m0))
+        with restoring_state(stepper):
             return stepper(t, x, Increment(dt, x.new_zeros(*x.shape[:-1], m), common_dW=common_dW))
 
     ignored = False
@@ -88,22 +84,21 @@ def ignored_common_noise(stepper: nn.Module, probe: Probe, dt: float) -> Iterato
         )
 
 
-def warn_of_slips_in_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) -> None:
+def check_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) -> None:
     """Warn of a captured x in observables and running costs ``f(t, x, mu)``, given by name."""
     if outputs and probe.has_values:
-        with leaving_no_trace(*outputs.values()):
+        with restoring_state(*outputs.values()):
             for name, f in outputs.items():
-                warn_of(_check_averages(name, f, probe))
+                warn_each(_check_averages(name, f, probe))
 
 
-def warn_of(slips: Iterable[str]) -> None:
-    """Give a warning for each of the messages."""
-    for message in slips:
+def warn_each(messages: Iterable[str]) -> None:
+    for message in messages:
         warn_caller(message)
 
 
-def _torchsde_slips(model: McKeanVlasovSDE) -> Iterator[str]:
-    """Attributes that torchsde would obey, and that have no effect here."""
+def _torchsde_mistakes(model: McKeanVlasovSDE) -> Iterator[str]:
+    """A message for each attribute that torchsde would obey, but that has no effect here."""
     name = type(model).__name__
     sde_type, noise_type = (getattr(model, key, None) for key in ("sde_type", "noise_type"))
     if isinstance(sde_type, str) and sde_type.lower() == "stratonovich":
@@ -154,7 +149,7 @@ class _LoggingMeasure(EmpiricalMeasure):
 
         return logged
 
-    # These two average no function of the user's, so they need no second look.
+    # These two average no function of the user's, so they are not logged.
     def mean(self) -> Tensor:
         return EmpiricalMeasure(self._atoms).mean()
 
@@ -224,7 +219,7 @@ def _pairs_rows(log_at: Callable[[Tensor, Tensor], _Log | None], x: Tensor) -> b
 def _is_nonlinear_in_batches(probe: Probe) -> bool:
     """Whether the drift at the mean of two shuffles' results differs from its mean at them.
 
-    Real batches are compared, so a function that is affine on all that they can give is no slip.
+    It compares real batches, so a function that is affine on all their possible results passes.
     """
     t = probe.times[-1]
 
@@ -241,14 +236,14 @@ def _is_nonlinear_in_batches(probe: Probe) -> bool:
             size = torch.maximum(first.abs() + second.abs(), x.abs()).nan_to_num(0, 0).max()
             rounding = 100 * torch.finfo(x.dtype).eps * size
             slack = rounding + 1e-3 * (first - second).abs().nan_to_num(0, 0).max()
-            bent = _torch.any_set((both - (first + second) / 2).abs() > slack)
-            if bent and _identical(first, drift(x, 0)):
+            nonlinear = _torch.any_set((both - (first + second) / 2).abs() > slack)
+            if nonlinear and _identical(first, drift(x, 0)):
                 return True
     return False
 
 
 def _spread(x: Tensor, spread: float) -> Tensor:
-    return x + spread * (x.abs() + 1) * (scatter(x) - 0.5)
+    return x + spread * (x.abs() + 1) * (quasi_random(x) - 0.5)
 
 
 def _identical(a: Tensor, b: Tensor) -> bool:

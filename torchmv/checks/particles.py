@@ -12,7 +12,7 @@ _WORKING_COPIES = 12
 
 
 def check_particles(stepper: nn.Module, x0: Tensor) -> None:
-    """Refuse particles that are malformed, or that do not go with the stepper."""
+    """Refuse particles that are malformed, or whose dtype or device is not the stepper's."""
     if not isinstance(x0, Tensor):
         raise TypeError(
             f"x0 must be a tensor of shape (..., N, d), got {type(x0).__name__}. "
@@ -67,6 +67,6 @@ def non_finite(x: Tensor) -> int:
         return 0
     if not _torch.is_transformed(x) and x.detach().sum().isfinite():
         return 0
-    flags = _torch.unwrapped((~x.isfinite()).any(-1))  # Under `vmap`, all its systems count.
+    flags = _torch.unwrapped((~x.isfinite()).any(-1))  # Under `vmap`, count the whole batch.
     with _torch.plain_tensors():
         return int(flags.sum())

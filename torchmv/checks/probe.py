@@ -1,4 +1,4 @@
-"""A few particles on which a model is tried before a run, to catch mistakes that stay silent."""
+"""A few particles on which a model is tried before a run, to catch mistakes that raise no error."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import differs, scatter
-from torchmv.coefficients.values import Diffusion, as_time, diffusion_at, drift_at
+from torchmv.checks.comparison import differs, quasi_random
+from torchmv.coefficients.values import as_time, diffusion_at, drift_at
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 
 Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
 
@@ -41,7 +41,11 @@ class Probe:
 
     @classmethod
     def of(cls, model: McKeanVlasovSDE, x0: Tensor, times: Sequence[float | Tensor]) -> Probe:
-        """Check the shapes of the coefficients, on a number of particles that is no other size."""
+        """Check the shapes of the coefficients.
+
+        The particle count differs from every other dimension, so that a wrong shape cannot
+        broadcast by accident.
+        """
         moments = tuple(as_time(t, x0) for t in times)
         x0, particles = x0.detach(), x0.shape[-2]
         few, more, *_ = (n for n in SAMPLE_SIZES if n not in x0.shape)
@@ -55,7 +59,7 @@ class Probe:
             has_matrix = model.noise == "general" or probe.sizes[1] > 0
             if not has_matrix or sample(more).sizes == probe.sizes:
                 return probe
-        except Exception as error:  # a model with parameters for each particle needs them all
+        except Exception as error:  # A model with parameters for each particle needs them all.
             failure = error
         else:  # The number of Brownian motions depends on the number of particles.
             return cls._near(model, moments, x0)
@@ -73,7 +77,7 @@ class Probe:
     @classmethod
     def _near(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
         """The probe just above ``x`` or, if the model refuses that, just below or at ``x``."""
-        offset = (x.abs() + 1) * 1e-3 * scatter(x)
+        offset = (x.abs() + 1) * 1e-3 * quasi_random(x)
         for points in (x + offset, x - offset):
             try:
                 return cls._at(model, times, points)
@@ -106,7 +110,7 @@ class Probe:
         return [drift_at(self.model, t, x, mu)]
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
-        value: Diffusion = diffusion_at(self.model, t, x, mu.moved())
+        value = diffusion_at(self.model, t, x, mu.moved())
         return [value.own, value.common]
 
     def require_independent_replicas(self) -> None:
@@ -140,8 +144,6 @@ class Probe:
 
     def require_stateless_diffusion(self) -> None:
         """Refuse a diffusion that takes a value left by the drift: it would have no derivative."""
-        if not self.has_values:
-            return
         t = self.times[len(self.times) // 2]
 
         def after_drift(_: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
@@ -156,16 +158,14 @@ class Probe:
 
     def require_unordered_atoms(self, name: str, f: Coefficient) -> None:
         """Refuse an ``f`` that tells atoms apart by their row, as no function of a measure does."""
-        if not self.has_values:
-            return
         t, x = self.times[len(self.times) // 2], self._shifted(1)
         mu = ProbeMeasure(x)
         try:
             plain = f(t, x, mu)
-            if not mu.handed_out:  # sums through mu may well have a weight for each atom
+            if not mu.handed_out:  # A sum through mu may rightly have a weight for each atom.
                 return
             rolled = f(t, x, ProbeMeasure(x.roll(1, -2)))
-        except Exception:  # outside the model's domain
+        except Exception:  # The points are outside the model's domain.
             return
         # Sums in another order differ by rounding, which is large beside a sum that cancels.
         eps = torch.finfo(x.dtype).eps
@@ -195,15 +195,15 @@ class Probe:
         return False
 
     def _shifted(self, sign: int) -> Tensor:
-        return self.x + sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * scatter(self.x))
+        return self.x + sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * quasi_random(self.x))
 
     def _changes(
         self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
     ) -> bool:
-        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, with equal draws."""
+        """Whether ``f`` at (x, atoms) differs from ``f`` at the probe, apart from randomness."""
 
         def repeatable(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Sequence[Tensor | None]:
-            with leaving_no_trace(self.model):
+            with restoring_state(self.model):
                 return f(t, x, mu)
 
         return (
@@ -219,14 +219,12 @@ class Probe:
         before = f(t, self.x, ProbeMeasure(self.x))
         try:
             after = f(t, x, ProbeMeasure(atoms))
-        except Exception:  # outside the model's domain
+        except Exception:  # The points are outside the model's domain.
             return False
+        rows = ... if where is None else where
         for old, new in zip(before, after, strict=True):
             if old is not None and new is not None:
-                shape, rows = (
-                    (*x.shape[:-1], *old.shape[x.ndim - 1 :]),
-                    ... if where is None else where,
-                )
+                shape = (*x.shape[:-1], *old.shape[x.ndim - 1 :])
                 if differs(old.expand(shape)[rows], new.expand(shape)[rows], 100):
                     return True
         return False

@@ -21,13 +21,13 @@ class Findings:
     """What the checks before a run have found out about a diffusion.
 
     Attributes:
-        cuts: the operations through which it hands values to Python, where autograd loses them.
+        untracked: the operations in it that autograd does not track, such as ``item``.
         ranks: whether it takes an order statistic of the atoms, such as a median.
         uneven: whether it reads more of the atoms than their mean, so that a few may dominate it.
         couples: whether it reads the measure at all.
     """
 
-    cuts: tuple[str, ...] = ()
+    untracked: tuple[str, ...] = ()
     ranks: bool = False
     uneven: bool = True
     couples: bool = False
@@ -58,7 +58,7 @@ class DiffusionDerivative:
         return Diffusion(own, common, self.model.noise == "diagonal")
 
     def across(self, atoms: Tensor, scale: float, batched: bool = True) -> Diffusion:
-        """`along` the atoms, as a central difference over the displacements ``scale * atoms``.
+        """Like ``along(atoms=atoms)``, but a central difference over ``scale * atoms``.
 
         It is zero where a displacement leaves the diffusion's domain. With ``batched=False``
         the directions are taken in turn, for a diffusion that `torch.vmap` cannot run.

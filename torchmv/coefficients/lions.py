@@ -1,4 +1,4 @@
-"""The Lions derivative itself."""
+"""The Lions derivative of a function of a measure, as a full tensor."""
 
 from collections.abc import Callable
 

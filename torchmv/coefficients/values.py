@@ -57,13 +57,14 @@ class Diffusion:
         It covers the roots that `roots.ROOTS` cannot see, such as those in TorchScript.
         """
 
-        def mend(slope: Tensor | None, at: Tensor | None) -> Tensor | None:
+        def fixed(slope: Tensor | None, at: Tensor | None) -> Tensor | None:
             if slope is None or at is None:
                 return slope
-            # Two selections, because compiled code is slow to combine float64 masks.
+            # Select twice, because compiled code is slow to combine float64 masks.
             return torch.where(at == 0, torch.where(slope != slope, 0, slope), slope)
 
-        return Diffusion(mend(self.own, value.own), mend(self.common, value.common), self.diagonal)
+        own, common = fixed(self.own, value.own), fixed(self.common, value.common)
+        return Diffusion(own, common, self.diagonal)
 
     def sizes(self, x: Tensor) -> tuple[int, int]:
         """(m, m0): the Brownian motions of each particle, and those that all share."""
@@ -72,7 +73,7 @@ class Diffusion:
 
 
 def _matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    # Faster than a batched matmul of tiny matrices, and the compiler can fuse it.
+    # This is faster than a batched matmul of tiny matrices, and the compiler can fuse it.
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
@@ -102,7 +103,6 @@ def drift_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure)
 
 
 def diffusion_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Diffusion:
-    """The diffusion and the common diffusion."""
     if model.noise == "diagonal":
         hint = ' For a (..., N, d, m) matrix, set noise = "general" on the model.'
         own = like_particles("diffusion", call(model.diffusion, t, x, mu), x, hint)
@@ -132,12 +132,8 @@ def like_particles(name: str, value: Any, x: Tensor, hint: str = "") -> Tensor:
 
 def _matrix(name: str, value: Any, x: Tensor) -> Tensor:
     value = _tensor(name, value, x)
-    if (
-        value.ndim != x.ndim + 1
-        or value.shape[-2] != x.shape[-1]
-        or value.shape[-1] == 0
-        or not _broadcasts(value.shape[:-1], x.shape)
-    ):
+    is_matrix = value.ndim == x.ndim + 1 and value.shape[-2] == x.shape[-1]
+    if not is_matrix or value.shape[-1] == 0 or not _broadcasts(value.shape[:-1], x.shape):
         raise ShapeError(
             f"{name} returned shape {tuple(value.shape)}, but a matrix coefficient must be "
             f"(..., N, d, m) with one dimension more than the particles' {tuple(x.shape)}; those "
@@ -158,15 +154,15 @@ def _tensor(name: str, value: Any, x: Tensor) -> Tensor:
         raise TypeError(f"{name} must return a tensor or a number, got {type(value).__name__}.")
     if value.dtype == x.dtype and value.device == x.device:
         return value
-    if value.ndim == 0 and not value.is_complex():  # a scalar, such as a function of t alone
-        return value.to(x)
-    if value.device == x.device and value.dtype in (torch.bfloat16, torch.float16):  # autocast
+    if value.ndim == 0 and not value.is_complex():  # It may be a function of t alone.
         return value.to(x)
     if value.device != x.device:
         raise ValueError(
             f"{name} returned a tensor on device {value.device}, but the particles are on "
             f"{x.device}. Create tensors with x.new_tensor(...), or register them as buffers."
         )
+    if value.dtype in (torch.bfloat16, torch.float16):  # Autocast gives these.
+        return value.to(x)
     raise TypeError(
         f"{name} returned dtype {value.dtype}, but the particles are {x.dtype}. Create tensors "
         "with x.new_tensor(...), and convert the float64 time with t.to(x)."

@@ -24,7 +24,7 @@ from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
 from torchmv.parallel import collectives
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import Snapshot, leaving_no_trace
+from torchmv.snapshot import Snapshot, restoring_state
 
 
 class ChangesItself(CompileError):
@@ -64,7 +64,7 @@ class CompiledSteps:
         """Whether code that ran between the steps, such as a callback, has changed the step."""
         if self._state is None or self._state.changed():
             return True
-        if self._state.opaque and self._has_stepped:  # Only a new trace can tell.
+        if self._state.incomplete and self._has_stepped:  # Only a new trace can tell.
             return True
         return self._sources is None and x.requires_grad and torch.is_grad_enabled()
 
@@ -73,7 +73,7 @@ class CompiledSteps:
         self._state = None
         _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
         tracking = torch.is_grad_enabled()
-        with leaving_no_trace(self.stepper, most=None) as before:
+        with restoring_state(self.stepper, most=None) as before:
             if before.unreadable:
                 raise CompileError(
                     f"The model takes values from {before.unreadable}, which a compiled run would "
@@ -167,7 +167,7 @@ class CompiledSteps:
             noise = replace(noise, interactions=interactions)
             return self.stepper(driver.grid.time(start), x, noise)
 
-        with leaving_no_trace(self.stepper), program.failing_as("The step cannot be verified"):
+        with restoring_state(self.stepper), program.failing_as("The step cannot be verified"):
             verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
         if self._tiled and interactions.untileable:
             raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")

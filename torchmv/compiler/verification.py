@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import scatter
+from torchmv.checks.comparison import quasi_random
 from torchmv.errors import CompileError
 
 Step = Callable[[Tensor], Tensor]
@@ -21,7 +21,7 @@ def verify(compiled: Step, eager: Step, x: Tensor, sources: Sequence[Tensor] | N
     Args:
         sources: the captured tensors in which to compare gradients too, or None for no gradients.
     """
-    x, weights = x.detach(), scatter(x)
+    x, weights = x.detach(), quasi_random(x)
     try:  # Rounding would decide a tie, such as that of particles that start at one point.
         point = x + (x.abs() + 1) * 1e-3 * weights
         expected = _outcome(eager, point, weights, sources)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import make_dual, unpack_dual
 
-# For each function: its operation, and whether it takes its operands in reverse.
+# Each function maps to its operation, and to whether it takes its operands in reverse.
 OPERATIONS = {
     Tensor.add: ("add", False),
     Tensor.sub: ("sub", False),
@@ -37,11 +37,10 @@ def with_constant_operand(func: Any, first: Any, second: Any) -> Tensor | None:
     elif da is None:
         tangent = -db if operation == "sub" else db.clone()
     else:
-        tangent = da.clone()  # so that writing to the result leaves the operand alone
+        tangent = da.clone()  # A write to the result must not change the operand.
     if tangent.shape != result.shape or tangent.dtype != result.dtype:
-        tangent = tangent.expand_as(result).to(
-            result.dtype, memory_format=torch.contiguous_format, copy=True
-        )
+        tangent = tangent.expand_as(result)
+        tangent = tangent.to(result.dtype, memory_format=torch.contiguous_format, copy=True)
     return make_dual(result, tangent)
 
 

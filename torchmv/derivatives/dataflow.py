@@ -12,11 +12,11 @@ _COORDINATEWISE = {"rdiv", "rsub", "rpow", "truediv", "rmul", "radd", "where", "
 _COORDINATEWISE |= {"to", "type_as", "contiguous", "broadcast_tensors"}
 _SHAPE_ONLY = {"ones_like", "zeros_like", "full_like", "new_ones", "new_zeros", "new_full"}
 _SHAPE_ONLY |= {"shape", "size", "ndim", "dim", "dtype", "device", "len", "numel"}
-_CUTS = {"item", "__float__", "tolist", "numpy", "__array__", "tensor", "detach_"}
+_UNTRACKED = {"item", "__float__", "tolist", "numpy", "__array__", "tensor", "detach_"}
 _ROUNDING = {"round", "floor", "ceil", "trunc", "frac", "floordiv", "floor_divide"}
 # These take a tensor in the place of a plain number, which has no derivative.
 _TAKE_NUMBERS = {"full", "full_like", "new_full", "linspace", "logspace", "arange", "scalar_tensor"}
-# Operations that rank values: the position of their argument ``dim``, and its default.
+# Each operation that ranks values maps to the position of its argument ``dim``, and its default.
 _RANKING: dict[str, tuple[int, int | None]] = {
     **dict.fromkeys(("max", "min", "amax", "amin", "aminmax", "argmax", "argmin"), (1, None)),
     **dict.fromkeys(("median", "nanmedian"), (1, None)),
@@ -31,8 +31,8 @@ class Dataflow(TorchFunctionMode):
     """Follows the values that derive from ``source``.
 
     Attributes:
-        coordinatewise: nothing but elementwise operations has touched them.
-        cuts: the operations on them through which no derivative passes.
+        coordinatewise: whether only elementwise operations were applied to them.
+        untracked: the operations on them through which no derivative passes.
         rounds: whether they were rounded, so that the result may be a staircase.
         ranks: whether they were sorted, or one of them picked by rank, across the particles.
     """
@@ -40,7 +40,7 @@ class Dataflow(TorchFunctionMode):
     def __init__(self, source: Tensor, *unrelated: Tensor) -> None:
         super().__init__()
         self.coordinatewise = True
-        self.cuts: set[str] = set()
+        self.untracked: set[str] = set()
         self.rounds = self.ranks = False
         self._shape = source.shape
         self._derived = {id(source): source}
@@ -51,24 +51,24 @@ class Dataflow(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")
-        if name == "new_tensor":  # it takes only a dtype and a device from its first argument
+        if name == "new_tensor":  # It takes only a dtype and a device from its first argument.
             name, args = "tensor", args[1:]
         elif name.strip("_") in _SHAPE_ONLY:
             args = args[1:]
-        inputs = list(_tensors([args, list((kwargs or {}).values())]))
+        inputs = list(tensors_in([args, list((kwargs or {}).values())]))
         derived = any(id(value) in self._derived for value in inputs)
-        # A value of x's shape from nowhere may come from code that this mode cannot see.
+        # An unknown tensor with a row for each particle may come from code that is not seen here.
         if any(map(self._unexplained, inputs)) or (derived and not _is_pointwise(name)):
             self.coordinatewise = False
-        if derived and (name.strip("_") in _ROUNDING or any(map(_is_coarse, _tensors([result])))):
+        if derived and (name.strip("_") in _ROUNDING or any(map(_is_coarse, tensors_in([result])))):
             self.rounds = True
         if name in ("as_tensor", "asarray") and args and isinstance(args[0], list | tuple):
             name = "tensor"
-        if derived and (name in _CUTS or name in _TAKE_NUMBERS):
-            self.cuts.add(name.strip("_"))
+        if derived and (name in _UNTRACKED or name in _TAKE_NUMBERS):
+            self.untracked.add(name.strip("_"))
         if derived and name in _RANKING:
             self.ranks |= self._crosses_particles(inputs[0], *_RANKING[name], args, kwargs or {})
-        for value in _tensors([result]):
+        for value in tensors_in([result]):
             (self._derived if derived else self._unrelated)[id(value)] = value
         return result
 
@@ -95,12 +95,13 @@ def _is_coarse(x: Tensor) -> bool:
     return x.dtype in (torch.int32, torch.int64, torch.float16, torch.bfloat16)
 
 
-def _tensors(values: Any) -> Iterator[Tensor]:
+def tensors_in(values: Any) -> Iterator[Tensor]:
+    """The tensors in nested lists and tuples."""
     for value in values:
         if isinstance(value, Tensor):
             yield value
         elif isinstance(value, list | tuple):
-            yield from _tensors(value)
+            yield from tensors_in(value)
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+from torch.autograd.forward_ad import unpack_dual
 
 from torchmv.derivatives.forward_rules import forward_rules
 
@@ -16,7 +16,7 @@ _forward_mode = threading.RLock()
 def products(
     f: Callable[..., Sequence[Tensor | None]], primals: Sequence[Tensor], tangents: Sequence[Tensor]
 ) -> list[Tensor | None]:
-    """The derivatives of the outputs of ``f`` along R directions, which lead in ``tangents``.
+    """The derivatives of the outputs of ``f`` along the R directions ``tangents``, ``(R, ...)``.
 
     An output that does not depend on ``primals`` gives None.
     """
@@ -25,11 +25,9 @@ def products(
     def outputs(*duals: Tensor) -> tuple[Tensor, ...]:
         with forward_rules():
             values = f(*duals)
-        present[:] = [
-            v is not None and forward_ad.unpack_dual(v).tangent is not None for v in values
-        ]
+        present[:] = [v is not None and unpack_dual(v).tangent is not None for v in values]
         kept = [v for v, varies in zip(values, present, strict=True) if varies and v is not None]
-        return (*kept, duals[0])  # `jvp` refuses a function without outputs
+        return (*kept, duals[0])  # `jvp` refuses a function without outputs.
 
     def product(*directions: Tensor) -> tuple[Tensor, ...]:
         with _forward_mode:

@@ -1,4 +1,4 @@
-"""What makes forward-mode autograd give the slope of the values that a coefficient returns.
+"""Rules under which forward-mode autograd gives the true slope of a coefficient's values.
 
 A scheme needs that slope however the coefficient was written. So `detach` and inference mode stop
 only the gradients of the backward pass here, and not the derivative that the scheme takes.
@@ -31,7 +31,7 @@ _in_force: ContextVar[bool] = ContextVar("forward rules", default=False)
 
 @contextlib.contextmanager
 def forward_rules() -> Iterator[None]:
-    """The setting for the body of a function that `torch.func.jvp` differentiates."""
+    """Apply the rules within the body of a function that `torch.func.jvp` differentiates."""
     token = _in_force.set(True)
     try:
         with _torch.nested_autograd(), _torch.unoptimised_scripts(), _Rules():
@@ -41,7 +41,7 @@ def forward_rules() -> Iterator[None]:
 
 
 def present_rules() -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """The rules that hold now, for operations that are differentiated again later."""
+    """A context that brings back the present rules, for operations that are replayed later."""
     return forward_rules if _in_force.get() else contextlib.nullcontext
 
 
@@ -73,7 +73,7 @@ class _Rules(TorchFunctionMode):
 
 
 class OwnTangents(TorchFunctionMode):
-    """The rules of `arithmetic` for a model's own `jvp`. PyTorch's cannot be traced there."""
+    """Applies the rules of `arithmetic` in a model's own `jvp`, as PyTorch's cannot be traced."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         applies = func in arithmetic.OPERATIONS and not _in_force.get()
@@ -87,14 +87,14 @@ def _arithmetic(func: Any, args: Any, kwargs: Any) -> Tensor | None:
 
 
 def _has_only_tangents(operands: tuple[Any, ...]) -> bool:
-    """False within a transform of the coefficient's own, and on its way to `autograd.grad`."""
+    """Whether `jvp` is the innermost transform, and no operand is meant for `autograd.grad`."""
     return _torch.in_forward_mode() and not any(
         _torch.is_transformed(x) and x.requires_grad for x in operands if isinstance(x, Tensor)
     )
 
 
 def _show_outer_gradient(x: Tensor) -> None:
-    """`jvp` hides that ``x`` takes a gradient, and a coefficient that asks might then detach it."""
+    """Set ``requires_grad`` where `jvp` hides it. A coefficient might otherwise detach ``x``."""
     if _torch.needs_gradient(x) and not x.requires_grad:
         x.requires_grad_()
 

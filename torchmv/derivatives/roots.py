@@ -26,7 +26,7 @@ def _sqrt(x: Tensor) -> Tensor:
 
 
 def _power(x: Any, exponent: Any) -> Tensor | None:
-    """Below 2 and off the whole numbers, a first or a second derivative is infinite at zero."""
+    """A fractional power below 2 has an infinite first or second derivative at zero."""
     if isinstance(exponent, Tensor) and exponent.is_floating_point():
         zero = (x == 0) & (exponent > 0) & (exponent != 1)
         return torch.where(zero, 1, x).pow(exponent).masked_fill(zero, 0)
@@ -36,9 +36,7 @@ def _power(x: Any, exponent: Any) -> Tensor | None:
     return None
 
 
-def _norm(
-    x: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any
-) -> Tensor | None:
+def _norm(x: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any) -> Any:
     order = more.pop("ord", p)
     if order not in (None, 2, "fro") or any(value is not None for value in more.values()):
         return None
@@ -78,12 +76,9 @@ class FiniteRoots(TorchFunctionMode):
     """Applies the rules of `ROOTS` to the tensors through which gradients flow."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func in ROOTS and any(map(_torch.needs_gradient, args)):
-            result = apply_rule(ROOTS, func, args, kwargs)
-            if result is not None:
-                return result
-        return func(*args, **kwargs)
+        applies = func in ROOTS and any(map(_torch.needs_gradient, args))
+        result = apply_rule(ROOTS, func, args, kwargs or {}) if applies else None
+        return func(*args, **(kwargs or {})) if result is None else result
 
 
 def with_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
@@ -96,7 +91,7 @@ def with_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
 
 @contextlib.contextmanager
 def values_only() -> Iterator[None]:
-    """Save the time that `with_finite_roots` takes, where no gradient of a loss will follow."""
+    """Switch `with_finite_roots` off, to save time in a block that no backward pass will reach."""
     token = _values_only.set(True)
     try:
         yield

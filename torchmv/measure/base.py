@@ -25,7 +25,7 @@ class StructuredKernel(ABC):
 class Measure:
     """The base class of `EmpiricalMeasure`.
 
-    Coefficients use its calls up to `cdf`. The later ones are for schemes and structured kernels.
+    The methods up to `cdf` are for coefficients, and the rest for schemes and structured kernels.
 
     Args:
         shuffle: gives a permutation ``(..., N)`` of the atoms, for random batches.
@@ -157,7 +157,7 @@ class Measure:
         return seen
 
     def moved(self, atoms: Tensor | None = None) -> Self:
-        """An unread copy, at other ``atoms`` if they are given, that refuses random batches."""
+        """A copy, at other ``atoms`` if given, with `was_read` reset and no random batches."""
         moved: Self = copy.copy(self)
         moved._atoms = self._atoms if atoms is None else atoms
         moved._read, moved._shuffle, moved._iterate = False, None, None
@@ -173,9 +173,8 @@ class Measure:
         if (own := self.own_atoms(x)) is None:
             return self._interactions.mean(kernel, x, atoms)
         first, end = self._first_row, self._first_row + own.shape[-2]
-        renewed = torch.cat(
-            [atoms.narrow(-2, 0, first), own, atoms.narrow(-2, end, atoms.shape[-2] - end)], -2
-        )
+        before, after = atoms.narrow(-2, 0, first), atoms.narrow(-2, end, atoms.shape[-2] - end)
+        renewed = torch.cat([before, own, after], -2)
         return self._interactions.mean(*with_own_pairs(kernel, x, renewed, first), atoms)
 
     @property

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmv.outer_modes import full_precision
+
 #: How many bandwidths the grid reaches beyond the outermost atoms.
 REACH = 6.0
 #: The fewest nodes that resolve a single Gaussian over that reach.
@@ -40,7 +42,7 @@ class SmoothingGrid:
 
     def smooth(self, sums: Tensor) -> Tensor:
         """Convolve (..., bins, k) with the Gaussian density of standard deviation `bandwidth`."""
-        # In units of the spacing. Each of the two splines already adds a variance of 1/4.
+        # The variance is in units of the spacing. Each of the two splines already adds 1/4.
         variance = ((self.bandwidth / self.spacing).square() - 0.5).clamp_min(0.1)
         offsets = torch.arange(1 - self.bins, self.bins, device=sums.device)
         exponent = -0.5 * offsets.square() / variance
@@ -50,9 +52,7 @@ class SmoothingGrid:
         kernel = kernel / (kernel.sum(-1, keepdim=True) * self.spacing)
         # Row i of the sliding windows holds the offsets from node i to the nodes in reverse.
         windows = kernel.squeeze(-2).unfold(-1, self.bins, 1).to(sums.dtype)
-        if sums.is_meta or not torch.is_autocast_enabled(sums.device.type):
-            return windows @ sums.flip(-2)
-        with torch.autocast(sums.device.type, enabled=False):
+        with full_precision(sums.device):
             return windows @ sums.flip(-2)
 
     def read(self, sums: Tensor, points: Tensor) -> Tensor:

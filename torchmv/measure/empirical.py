@@ -63,8 +63,7 @@ class EmpiricalMeasure(Measure):
 
         `f` is as in `expect`, `given` gives (..., N, c), `at` is (..., n, c) and the result
         (..., n, k). It is NaN where no atom is within the kernel's reach, which cannot happen at an
-        atom.
-        `bandwidth`, `bins` and the cost are those of `density`.
+        atom. `bandwidth`, `bins` and the cost are those of `density`.
         """
         values, points = self.evaluate(f, "f"), self.evaluate(given, "given")
         if points.ndim != self._atoms.ndim:

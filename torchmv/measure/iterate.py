@@ -4,24 +4,23 @@ Particle i then sees its own atom at its trial position. Otherwise it would inte
 position as with another particle, at a distance that shrinks with the step.
 """
 
-from __future__ import annotations
-
 import weakref
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
+from torchmv.derivatives.dataflow import tensors_in
 from torchmv.measure.values import Kernel, at_pairs, padded_to
 
 
 class Iterate(TorchFunctionMode):
     """Trial positions ``y``. As a context, it notes which tensors are computed from them.
 
-    That tells the particles, or a function of them, from other points that are equally many: the
-    old atoms, or a grid. Outside the context all points with a row for each particle count.
+    This distinguishes the particles, or a function of them, from other sets of N points, such as
+    the old atoms or a grid. Outside the context, any N points are taken to be the particles.
 
     Attributes:
         was_unclear: whether points other than ``y`` itself had a row for each particle.
@@ -32,7 +31,7 @@ class Iterate(TorchFunctionMode):
         self.y, self.was_unclear = y, False
         self._derived: weakref.WeakSet[Any] | None = None
 
-    def __enter__(self) -> Iterate:
+    def __enter__(self) -> Self:
         # The atoms may share memory with the first iterate.
         self.y = self.y.clone()
         self._derived = weakref.WeakSet(_storages([self.y]))
@@ -63,7 +62,7 @@ class Iterate(TorchFunctionMode):
 
 
 def _value_arguments(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
-    """The arguments whose values reach the result, unlike those that lend a shape or a dtype."""
+    """The arguments whose values reach the result, and not just their shape or dtype."""
     if name.endswith("_like") or name.startswith("new_"):
         return args[1:]
     return args[:1] if name == "to" or name.endswith("_as") else [*args, *kwargs.values()]
@@ -71,20 +70,15 @@ def _value_arguments(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
 
 def _storages(values: Any) -> list[Any]:
     """The memory of the tensors among ``values``, which their views and wrappers share."""
-    found = []
-    for value in values:
-        if isinstance(value, tuple | list):
-            found += _storages(value)
-        elif isinstance(value, Tensor) and value.layout is torch.strided:
-            found.append(_torch.unwrapped(value).untyped_storage())
-    return found
+    dense = (x for x in tensors_in(values) if x.layout is torch.strided)
+    return [_torch.unwrapped(x).untyped_storage() for x in dense]
 
 
 def with_own_pairs(kernel: Kernel, x: Tensor, renewed: Tensor, first: int) -> tuple[Kernel, Tensor]:
     """A kernel and its points, which pair row i of ``x`` with atom ``first + i`` of ``renewed``.
 
-    All other pairs take the atoms that the new kernel is given. The points get their numbers as a
-    last coordinate, which goes with them into any tile. ``kernel`` sees its usual shapes.
+    All other pairs take the atoms that the new kernel is given. Each point gets its index as a last
+    coordinate, so that the index is known in any tile. ``kernel`` sees its usual shapes.
     """
     numbers = torch.arange(renewed.shape[-2], dtype=torch.float64, device=x.device)
     own_numbers = numbers.narrow(0, first, x.shape[-2]).unsqueeze(-1).expand(*x.shape[:-1], 1)

@@ -56,7 +56,7 @@ def _terms(features: Features, points: Tensor) -> list[Tensor]:
 
 def _inner(left: Sequence[Tensor], right: Sequence[Tensor], x_ndim: int, y_ndim: int) -> Tensor:
     def product(f: Tensor, g: Tensor) -> Tensor:
-        """A factor with one number for each point scales the other one's matrices."""
+        """f · g, where a factor with one number for each point scales the other's matrices."""
         extra = max(f.ndim - x_ndim, g.ndim - y_ndim)
         if f.ndim == x_ndim and f.shape[-1] == 1:
             f = padded_to(f, x_ndim + extra)

@@ -7,13 +7,13 @@ from torchmv import _torch, memory
 from torchmv.errors import ShapeError
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
-from torchmv.measure.values import Kernel, at_pairs
+from torchmv.measure.values import Kernel, at_pairs, shape_or_type
 from torchmv.snapshot import STEP, Snapshot
 
-# Elements in one tile: what stays in a CPU's cache, and what keeps a GPU busy.
+# A tile has few enough elements to stay in a CPU's cache, or enough to keep a GPU busy.
 _CPU_TILE = 2**17
 _GPU_TILE = 2**24
-# The arrays of all pairs that a simple kernel holds at once.
+# A simple kernel holds this many arrays of all pairs at once.
 _TEMPORARIES = 4
 
 
@@ -35,7 +35,7 @@ class _Finished:
         if None in self.conditions or self.conditions != self._conditions():
             return False
         # The same kernel may read another value by now, such as the variable of a loop.
-        return not (self.state.opaque or self.state.changed())
+        return not (self.state.incomplete or self.state.changed())
 
 
 class Interactions:
@@ -56,11 +56,11 @@ class Interactions:
     def mean(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         """(1/N) Σⱼ kernel(xᵢ, yⱼ)."""
         if not isinstance(x, Tensor) or x.ndim < 2:
-            got = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
+            got = shape_or_type(x)
             raise ShapeError(f"mu.interact needs points of shape (..., n, d), got {got}.")
         for finished in self._finished:
             if finished.serves(kernel, x, y):
-                return finished.result.clone()  # either caller may write to its own
+                return finished.result.clone()  # Each caller may write to its result.
         result = self._evaluate(kernel, x, y)
         self._finished = [*self._finished[-7:], _Finished(kernel, x, y, result)]
         return result
@@ -77,9 +77,7 @@ class Interactions:
             return _tile_mean(kernel, x, y)
         tiles = [slice(start, start + rows) for start in range(0, x.shape[-2], rows)]
         axis = max(x.ndim, y.ndim) - 2
-        return map_tiles(
-            lambda tile: _tile_mean(kernel, x[..., tile, :], y), tiles, axis, trial.replay
-        )
+        return map_tiles(lambda i: _tile_mean(kernel, x[..., i, :], y), tiles, axis, trial.replay)
 
 
 def _require_all_pairs(x: Tensor, y: Tensor, error: Exception | None) -> None:

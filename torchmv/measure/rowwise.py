@@ -4,10 +4,8 @@ It does not if it captures a tensor with a row for each point, such as a couplin
 masks the diagonal by position, or if it takes a statistic of all its pairs.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -61,7 +59,7 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
                 apart = values(first)
             apart = torch.cat([apart, values(second)], axis)
             pure = before.changed() is None
-            # The values of a random kernel cannot be compared, and its tiles are as good as any.
+            # The values of a random kernel cannot be compared, and tiling does them no harm.
             rowwise = _agree(together, apart.flip(axis)) or not _agree(together, values(points))
             rowwise = rowwise and not of_four.merge_points(of_two)
             tracked = together.requires_grad or _torch.is_transformed(together)
@@ -87,8 +85,8 @@ class _Reductions(TorchFunctionMode):
             self.shapes.append((args[0].shape, first.shape))
         return result
 
-    def merge_points(self, fewer: _Reductions) -> bool:
-        """Whether a reduction took in fewer values for ``fewer`` points, and gave out as many."""
+    def merge_points(self, fewer: Self) -> bool:
+        """Whether a reduction ran over the points: ``fewer`` changed its input, not its output."""
         pairs = zip(self.shapes, fewer.shapes, strict=False)
         return any(ours[0] != theirs[0] and ours[1] == theirs[1] for ours, theirs in pairs)
 

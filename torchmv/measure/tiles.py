@@ -8,13 +8,11 @@ That function replays the tensor operations of a tile instead of calling the ker
 backward pass, the kernel's Python variables may hold other values, as the variable of a loop does.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -58,7 +56,7 @@ def map_tiles(
 
 
 def _join(parts: Iterable[Tensor], axis: int) -> Tensor:
-    # Each small result that outlives the large temporaries around it wastes a hole in the heap.
+    # Join the parts early, since small results among large temporaries fragment the heap.
     pending: list[Tensor] = []
     for part in parts:
         if len(pending) == 16:
@@ -89,7 +87,7 @@ def _tensors(result: Any) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class _Slot:
-    """Stands on a tape for the rows, an input or a result."""
+    """A placeholder on a tape for the rows, an input or a result."""
 
     kind: str
     index: int = 0
@@ -108,7 +106,7 @@ class _Tape(TorchFunctionMode):
         self._slots: dict[int, tuple[_Slot, Any]] = {id(rows): (_Slot("rows"), rows)}
 
     @classmethod
-    def of(cls, tile: Callable[[slice], Tensor], rows: slice) -> _Tape:
+    def of(cls, tile: Callable[[slice], Tensor], rows: slice) -> Self:
         with cls(rows) as tape:
             output = tile(rows)
         tape._output = tape._slot(output)
@@ -161,7 +159,7 @@ class _Tape(TorchFunctionMode):
 
 
 class _Layout:
-    """Not a tuple, which `torch.func` would take apart."""
+    """The tiles and their axis. This is a class because `torch.func` would take a tuple apart."""
 
     def __init__(self, tiles: Sequence[slice], axis: int) -> None:
         self.tiles, self.axis, self.forward_rules = tiles, axis, present_rules()
@@ -202,9 +200,8 @@ class _Recomputed(torch.autograd.Function):
         totals = {k: torch.zeros_like(values[k]) for k in free}
         for rows in ctx.layout.tiles:
             tile = _restricted(ctx.tile, rows, values, free)
-            pull = torch.func.vjp(
-                functools.partial(with_finite_roots, tile), *(values[k] for k in free)
-            )[1]
+            finite = functools.partial(with_finite_roots, tile)
+            pull = torch.func.vjp(finite, *(values[k] for k in free))[1]
             parts = pull(gradients[0][(*before, rows)])
             totals = {k: totals[k] + part for k, part in zip(free, parts, strict=True)}
         return None, None, *map(totals.get, range(len(values)))

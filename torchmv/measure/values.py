@@ -30,15 +30,13 @@ def padded_to(values: Tensor, ndim: int) -> Tensor:
 def at_atoms(name: str, values: Any, atoms: Tensor) -> Tensor:
     """The checked result ``(..., N or 1, k, ...)`` of the function ``name`` of the atoms."""
     axis = atoms.ndim - 2
-    if (
-        not isinstance(values, Tensor)
-        or values.shape[:axis] != atoms.shape[:axis]
-        or values.ndim < atoms.ndim
-        or values.shape[axis] not in (1, atoms.shape[axis])
-    ):
+    shape = values.shape if isinstance(values, Tensor) else ()
+    has_replicas = len(shape) >= atoms.ndim and shape[:axis] == atoms.shape[:axis]
+    if not has_replicas or shape[axis] not in (1, atoms.shape[axis]):
         raise ShapeError(
-            f"{name} must map the atoms {tuple(atoms.shape)} to (..., N, k), got {_kind(values)}. "
-            "Keep the last dimension: write y[..., :1], and keepdim=True in sums."
+            f"{name} must map the atoms {tuple(atoms.shape)} to (..., N, k), got "
+            f"{shape_or_type(values)}. Keep the last dimension: write y[..., :1], and "
+            "keepdim=True in sums."
         )
     return widened(values, atoms)
 
@@ -46,19 +44,16 @@ def at_atoms(name: str, values: Any, atoms: Tensor) -> Tensor:
 def at_pairs(values: Any, x: Tensor, y: Tensor) -> Tensor:
     """The checked result of a kernel at points ``(..., n, 1, d)`` and atoms ``(..., 1, N, d)``."""
     axis = max(x.ndim, y.ndim) - 2
-    if (
-        not isinstance(values, Tensor)
-        or values.ndim < axis + 2
-        or values.shape[axis - 1] not in (1, x.shape[-3])
-        or values.shape[axis] not in (1, y.shape[-2])
-    ):
+    shape = values.shape if isinstance(values, Tensor) else ()
+    has_points = len(shape) >= axis + 2 and shape[axis - 1] in (1, x.shape[-3])
+    if not has_points or shape[axis] not in (1, y.shape[-2]):
         raise ShapeError(
             f"The kernel must map points {tuple(x.shape)} and atoms {tuple(y.shape)} to "
-            f"(..., n, n', k), got {_kind(values)}. Keep the last dimension, with keepdim=True in "
-            "sums."
+            f"(..., n, n', k), got {shape_or_type(values)}. Keep the last dimension, with "
+            "keepdim=True in sums."
         )
     return widened(values, y)
 
 
-def _kind(values: Any) -> object:
+def shape_or_type(values: Any) -> object:
     return tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__

@@ -82,20 +82,14 @@ def _monotone_coupling(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | float]:
 def _optimal_coupling(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     """Return the distances and masses of the pairs that an optimal coupling joins."""
     n, m = x.shape[-2], y.shape[-2]
-    require(
-        _BYTES_PER_PAIR * n * m,
-        f"the transport problem between {n} and {m} particles",
-        "Use a subsample, or compare one coordinate at a time.",
-        torch.device("cpu"),
-    )
+    what = f"the transport problem between {n} and {m} particles"
+    require(_BYTES_PER_PAIR * n * m, what, "Use a subsample, or compare one coordinate at a time.")
     replicas = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     x, y = x.expand(*replicas, -1, -1), y.expand(*replicas, -1, -1)
     source, target, count = _transport_plan(x.detach(), y.detach(), p).unbind(-1)
     shape = (*source.shape, x.shape[-1])
-    gaps = distance(
-        x.gather(-2, source.unsqueeze(-1).expand(shape)),
-        y.gather(-2, target.unsqueeze(-1).expand(shape)),
-    )
+    source, target = (index.unsqueeze(-1).expand(shape) for index in (source, target))
+    gaps = distance(x.gather(-2, source), y.gather(-2, target))
     return gaps.squeeze(-1), count.to(x.dtype) / (n * m)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -127,7 +128,7 @@ class BrownianDriver(Driver):
     def _error_budget(self, count: int) -> float:
         """The mean-square error, in units of δ², that the areas of ``count`` fine steps may have.
 
-        On a horizon below 1, δ is measured against the horizon, so that units of time are free.
+        On a horizon below 1, δ is measured against the horizon, so the unit of time has no effect.
         The horizon of a continued run includes the earlier calls, as that of one whole run would.
         """
         dt, steps = self.fine.dt, self.fine.steps
@@ -139,7 +140,7 @@ class BrownianDriver(Driver):
         return self.path.tolerance**2 * count * max(dt, 1 / steps)
 
     def _number_lanes(self) -> tuple[Tensor, Tensor]:
-        """replica · 2³² + particle, for each particle and for the common noise of each system."""
+        """The generator's lanes, for each particle and for the common noise of each system."""
         *leading, particles, _ = self.system.shape
         parts, first, *_ = self.path.numbering
         if parts and leading[-1:] != [parts]:
@@ -195,11 +196,8 @@ class BrownianDriver(Driver):
         method, terms = self.areas, self.terms
 
         def draw(stream: int, coefficients: range) -> tuple[Tensor, Tensor]:
-            return sides(
-                kind,
-                self.system,
-                lambda common: self.normal(stream, first, count, coefficients, common=common),
-            )
+            normal = functools.partial(self.normal, stream, first, count, coefficients)
+            return sides(kind, self.system, lambda common: normal(common=common))
 
         w_a, w_b = draw(Stream.LEGENDRE, range(1))
         normals_a, normals_b = draw(method.stream, range(1, 1 + method.draws(terms)))
@@ -227,9 +225,8 @@ class BrownianDriver(Driver):
                 place = area_block(upper, block, particles, m)
                 torch.ops.aten.copy_(place, self._tail(block, first, count))
         else:
-            upper = draw(
-                Stream.OWN_TAIL, shared if kind == Field.COMMON else m, kind == Field.COMMON
-            )
+            is_common = kind == Field.COMMON
+            upper = draw(Stream.OWN_TAIL, shared if is_common else m, is_common)
         upper = upper.triu(1)
         return upper - upper.mT
 
@@ -246,8 +243,8 @@ class BrownianDriver(Driver):
         return increments
 
     def coarsen(self, name: Field, first: int, count: int, spans: int) -> Tensor:
-        if name == Field.SHUFFLE:  # each step takes the order of its first fine step
-            length = count * (spans - 1) + 1  # in float64, as float32 draws would tie
+        if name == Field.SHUFFLE:  # Each step takes the order of its first fine step.
+            length = count * (spans - 1) + 1  # The draws are float64, since float32 ones would tie.
             draws = self.normal(Stream.SHUFFLE, first, length, range(1), dtype=torch.float64)
             starts = torch.arange(0, length, count, device=draws.device)
             return draws.select(1, 0).select(-1, 0).index_select(0, starts).argsort(stable=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals, area_block
 from torchmv.outer_modes import full_precision, uncompiled
 
-# Numbers in a block: enough to spread the cost of a call, few enough to stay in the cache.
+# A block has enough numbers to spread the cost of a call, and few enough to stay in the cache.
 _BLOCK = {"cpu": 2**18}
 _MOST_STEPS = 2**12
 
@@ -137,9 +138,7 @@ class Driver(ABC):
 
     def span(self, first: int, count: int) -> DrawnIncrement:
         """The noise of ``count`` fine steps from the fine step ``first``."""
-        return self.assemble(
-            lambda name: self.draw(name, first, count, 1).select(0, 0), first, count
-        )
+        return self.assemble(lambda key: self.draw(key, first, count, 1).select(0, 0), first, count)
 
     def assemble(self, fetch: Callable[[Field], Tensor], first: int, count: int) -> DrawnIncrement:
         """The increment whose fields come from ``fetch``."""
@@ -205,12 +204,11 @@ class Driver(ABC):
         """Chen's relation: A = Σ_f A_f + ½ Σ_f (W_f ∧ ΔW_f), with W_f the path before step f."""
         if count == 1 and (fine := self.fine_areas(kind, first, spans)) is not None:
             return fine
-        area = before_a = before_b = torch.zeros(
-            (), dtype=self.system.dtype, device=self.system.device
-        )
+        system = self.system
+        area = before_a = before_b = torch.zeros((), dtype=system.dtype, device=system.device)
         for offset, length in self.pieces(kind, count, spans):
-            sides = self._sides(kind, first + offset, length * spans)
-            a, b = (side.unflatten(0, (spans, length)) for side in sides)
+            increments = functools.partial(self.fine_increments, first + offset, length * spans)
+            a, b = (side.unflatten(0, (spans, length)) for side in sides(kind, system, increments))
             path_a, path_b = before_a + a.cumsum(1), before_b + b.cumsum(1)
             area = area + wedge(path_a - a, b, a, path_b - b, 1) * 0.5
             if (fine := self.fine_areas(kind, first + offset, length * spans)) is not None:
@@ -218,12 +216,9 @@ class Driver(ABC):
             before_a, before_b = path_a.narrow(1, length - 1, 1), path_b.narrow(1, length - 1, 1)
         return area
 
-    def _sides(self, kind: Field, first: int, count: int) -> tuple[Tensor, Tensor]:
-        return sides(kind, self.system, lambda common: self.fine_increments(first, count, common))
-
 
 def sides(kind: Field, system: System, get: Callable[[bool], Tensor]) -> tuple[Tensor, Tensor]:
-    """The values of the row and the column Brownian motions of an area; ``get(common)``."""
+    """The values for the rows and for the columns of an area, taken from ``get(is_common)``."""
     if kind == Field.MIXED:
         return get(False), get(True)
     values = get(kind == Field.COMMON)
@@ -238,7 +233,7 @@ def wedge(p_a: Tensor, q_b: Tensor, q_a: Tensor, p_b: Tensor, dim: int) -> Tenso
     """Σ (Pᵃ Qᵇ − Qᵃ Pᵇ) over ``dim``, as a matrix in the last dimensions a and b."""
 
     def outer(a: Tensor, b: Tensor) -> Tensor:
-        if a.shape[-1] * b.shape[-1] <= 16:  # too small for a batched matrix product to pay
+        if a.shape[-1] * b.shape[-1] <= 16:  # A batched matrix product would be slower here.
             return (a.unsqueeze(-1) * b.unsqueeze(-2)).sum(dim)
         with full_precision(a.device):
             return a.movedim(dim, -1) @ b.movedim(dim, -2)
@@ -261,7 +256,7 @@ class DrawnIncrement(Increment):
     interactions: Interactions | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        """A driver's fields are right by construction."""
+        """Skip the checks, since a driver's fields are right by construction."""
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
         shuffle = (lambda: self.fetch(Field.SHUFFLE)) if self.driver.shuffles else None
@@ -269,11 +264,8 @@ class DrawnIncrement(Increment):
 
     def require_cross_areas(self) -> None:
         driver = self.driver
-        if (
-            not driver.matrix_free
-            and driver.has_areas(self.count)
-            and Field.DENSE not in driver.drawn
-        ):
+        is_dense = not driver.matrix_free and driver.has_areas(self.count)
+        if is_dense and Field.DENSE not in driver.drawn:
             driver.require(Field.DENSE)
 
     def integrals(self, between_particles: bool) -> Integrals:
@@ -290,6 +282,5 @@ class DrawnIncrement(Increment):
             common = self.fetch(Field.COMMON_LEGENDRE) if driver.system.common else None
             return self.fetch(Field.LEGENDRE), common
 
-        return Integrals(
-            self.dt, self.dW, self.common_dW, area, legendre if driver.matrix_free else None
-        )
+        coefficients = legendre if driver.matrix_free else None
+        return Integrals(self.dt, self.dW, self.common_dW, area, coefficients)

@@ -7,7 +7,7 @@ A draw is a function of (seed, stream, component, coefficient, step, replica, pa
 2. With that key it maps (particle, step // 2, replica, coefficient) to two 52-bit uniforms.
 3. Box–Muller turns them into the normals of the even and the odd step. They reach 8.57σ.
 
-Float32 draws are the float64 ones, rounded.
+Float32 draws are the float64 ones, rounded. A lane is the index replica · 2³² + particle.
 """
 
 import functools
@@ -25,7 +25,7 @@ MAX_STEPS = 2**33
 MAX_INDEX = 2**32
 _WORD = 2**32 - 1
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
-_EAGER_TILE = 2**15  # so small that PyTorch does not wake other threads for each operation
+_EAGER_TILE = 2**15  # At this size PyTorch does not wake other threads for each operation.
 
 NormalPairs = Callable[[Tensor, Tensor, Tensor, torch.dtype], Tensor]
 
@@ -112,9 +112,8 @@ def tiled_normal_pairs(rows: Tensor, lanes: Tensor, scale: Tensor, dtype: torch.
     if count * len(lanes) <= tile:
         return normal_pairs(rows, lanes, scale, dtype)
     out = scale.new_empty((count, 2, len(lanes)), dtype=dtype)
-    for some_rows, strip in zip(
-        rows.split(tile // width, 1), out.split(tile // width), strict=True
-    ):
+    height = tile // width
+    for some_rows, strip in zip(rows.split(height, 1), out.split(height), strict=True):
         for some_lanes, place in zip(lanes.split(width), strip.split(width, 2), strict=True):
             torch.ops.aten.copy_(place, normal_pairs(some_rows, some_lanes, scale, dtype))
     return out

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmv import arguments, memory
+from torchmv.memory import Device
 from torchmv.noise.driver import Driver, System
 from torchmv.noise.fields import Field
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
-
-Device = torch.device | str | None
 
 
 class Path(ABC):
@@ -51,9 +50,8 @@ class Path(ABC):
         if not shape:
             raise ValueError("shape must be (..., m0), got ().")
         own, common = (*shape[:-1], *self._particle_shape()), arguments.integer("m0", shape[-1])
-        return _collect(
-            self._driver(own, common, Grid(t0, t1, steps), dtype, device), Field.COMMON_DW
-        )
+        driver = self._driver(own, common, Grid(t0, t1, steps), dtype, device)
+        return _collect(driver, Field.COMMON_DW)
 
     def iterate(
         self,
@@ -70,7 +68,7 @@ class Path(ABC):
 
         ``shape`` is ``(..., N, m)`` and ``common`` is m0. Areas are drawn on demand.
         """
-        common = arguments.integer(Field.COMMON, common, minimum=0)
+        common = arguments.integer("common", common, minimum=0)
         driver = self._driver(shape, common, Grid(t0, t1, steps), dtype, device)
         return ((driver.grid.time(n), driver.increment(n)) for n in range(driver.grid.steps))
 
@@ -82,12 +80,7 @@ class Path(ABC):
         return torch.get_default_dtype(), torch.device("cpu")
 
     def _driver(
-        self,
-        shape: Sequence[int],
-        common: int,
-        grid: Grid,
-        dtype: torch.dtype | None,
-        device: Device,
+        self, shape: Sequence[int], m0: int, grid: Grid, dtype: torch.dtype | None, device: Device
     ) -> Driver:
         if len(shape) < 2:
             raise ValueError(f"shape must be (..., N, m), got {tuple(shape)}.")
@@ -96,7 +89,7 @@ class Path(ABC):
         dtype = dtype or default_dtype
         if dtype not in (torch.float32, torch.float64):
             raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}.")
-        return self.bind(System(sizes, common, dtype, torch.device(device or default_device)), grid)
+        return self.bind(System(sizes, m0, dtype, torch.device(device or default_device)), grid)
 
 
 def _collect(driver: Driver, name: Field) -> Tensor:

@@ -6,8 +6,8 @@ How an increment is halved depends on what is known inside it:
 - One fine step of a `BrownianPath` is split by a Brownian bridge. Its normal is a function of the
   seed, the fine step, the node of the dyadic tree and the particle, so every scheme, step size
   and tolerance sees the same path.
-- One step of a `SampledPath`, or a hand-made `Increment`, has no inside, and interpolating it
-  would turn Itô integrals into Stratonovich ones. Its noise stays whole, in the later half.
+- One step of a `SampledPath`, or a hand-made `Increment`, has no finer data, and interpolating it
+  would turn Itô integrals into Stratonovich ones. All its noise goes to the later half.
 """
 
 from __future__ import annotations
@@ -48,11 +48,8 @@ class Interval:
         if isinstance(noise, Bridged):
             parts = _bridge(noise.root, noise.node, noise.splits, noise)
         elif isinstance(noise, DrawnIncrement) and noise.count > 1:
-            half = noise.count // 2
-            parts = (
-                noise.driver.span(noise.first, half),
-                noise.driver.span(noise.first + half, noise.count - half),
-            )
+            span, half = noise.driver.span, noise.count // 2
+            parts = span(noise.first, half), span(noise.first + half, noise.count - half)
         elif isinstance(noise, DrawnIncrement) and isinstance(noise.driver, BrownianDriver):
             # Every sub-step reads the fine step's areas, which are drawn once.
             parts = _bridge(replace(noise, fetch=functools.cache(noise.fetch)), 1, (), noise)
@@ -80,7 +77,7 @@ class Bridged(Increment):
     splits: tuple[tuple[Motions, Motions], ...]
 
     def __post_init__(self) -> None:
-        """A bridge's fields are right by construction."""
+        """Skip the checks, since a bridge's fields are right by construction."""
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
         return self.root.measure(atoms)
@@ -110,10 +107,8 @@ class Bridged(Increment):
             for level, (left, _) in enumerate(self.splits)
         ]
         rights = [right for _, right in self.splits]
-        return (
-            tuple(map(torch.stack, zip(*lefts, strict=True))),
-            tuple(map(torch.stack, zip(*rights, strict=True))),
-        )
+        p, q = (tuple(map(torch.stack, zip(*side, strict=True))) for side in (lefts, rights))
+        return p, q
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +135,7 @@ def _bridge(
     """L, R = ΔW/2 ± √dt/2 · Z, for the increment ``whole`` of ``node``."""
     driver, scale = root.driver, math.sqrt(whole.dt) / 2
     assert isinstance(driver, BrownianDriver)
-    # A coefficient is one word; the rest of a deep node's number goes above the stream's byte.
+    # A coefficient index has 32 bits, so the higher bits of a node go into the stream's number.
     high, low = divmod(node, 2**32)
     stream, wanted = Stream.BRIDGE + (high << 8), range(low, low + 1)
     halves = []

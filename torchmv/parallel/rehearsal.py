@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv.checks.comparison import scatter
+from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.values import Evaluation, diffusion_at, drift_at
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -21,7 +21,7 @@ from torchmv.parallel.measure import measure_of, system_of
 from torchmv.parallel.processes import Processes
 from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.storage.fingerprint import differences, fingerprint
 
 _SAMPLE = 5
@@ -51,7 +51,7 @@ def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) ->
             "Gradients do not pass through a sharded run, but x0 or a parameter requires them. "
             "Call solve under torch.no_grad(), or differentiate a run in one process."
         )
-    with leaving_no_trace(stepper):
+    with restoring_state(stepper):
         probe.require_rowwise("drift", probe.drift)
         probe.require_rowwise("diffusion", probe.diffusion)
 
@@ -74,7 +74,7 @@ class Rehearsal:
         self.probe, self.shards = probe, Shards(processes, (_SAMPLE,) * processes.count)
         rows = torch.arange(_SAMPLE, device=probe.x.device) % probe.x.shape[-2]
         x, shift = probe.x.index_select(-2, rows), 0.1 * (processes.rank + 1) / processes.count
-        self.mine = x + (x.abs() + 0.1) * shift * (1 + scatter(x))
+        self.mine = x + (x.abs() + 0.1) * shift * (1 + quasi_random(x))
         self.whole = collectives.join(self.shards, self.mine)
 
     def check(self, stepper: Stepper, path: Path, grid: Grid) -> None:

@@ -129,7 +129,7 @@ class _Bisection:
 
     def _point(self, elapsed: float, x: Tensor) -> _Point:
         at = self.scheme.evaluate(self.t + elapsed, x, self.increment)
-        # No sub-step mends a non-finite drift: it is taken, and the solver reports the divergence.
+        # Halving cannot help a non-finite drift, so take the step and let the solver report it.
         rates = (norm(at.drift.detach()) / (1 + norm(x.detach()))).nan_to_num(0.0, 0.0)
         return _Point(elapsed, at, rates, at.mu.maximum(rates))
 
@@ -138,7 +138,7 @@ class _Bisection:
         halving = active & (start.fastest > self.reach / interval.dt)
         taking, x = active ^ halving, start.at.x
         has_values = _torch.has_values(x)
-        # Without values to look at, the step is halved once.
+        # A meta or fake tensor has no values to decide by, so its step is halved once.
         if _torch.any_set(halving) if has_values else interval.dt == self.increment.dt:
             earlier, later = interval.halves()
             self.substeps = self.substeps + halving

@@ -1,11 +1,10 @@
 """A scheme whose particles stay in a domain."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
 from torchmv.errors import ShapeError
+from torchmv.measure.values import Function, shape_or_type
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
@@ -29,16 +28,16 @@ class Constrained(Stepper):
     """
 
     stepper: Stepper
-    domain: Callable[[Tensor], Tensor]
+    domain: Function
 
-    def __init__(self, stepper: Stepper, domain: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, stepper: Stepper, domain: Function) -> None:
         if not isinstance(stepper, Stepper):
             raise TypeError(f"stepper must be a scheme such as Euler(model), got {stepper!r}.")
         if isinstance(domain, type) or not callable(domain):
             raise TypeError(
                 f"domain must be an instance such as Positive(), or a function; got {domain!r}."
             )
-        if isinstance(stepper, Constrained):  # studies look for one scheme in one domain
+        if isinstance(stepper, Constrained):  # Studies expect one scheme in one domain.
             domain = _Successive(stepper.domain, domain)
             stepper = stepper.stepper
         # The model is registered once, under the inner scheme, so that `state_dict` has it once.
@@ -58,7 +57,7 @@ class Constrained(Stepper):
         free = self.stepper(t, x, increment)
         inside = self.domain(free)
         if not isinstance(inside, Tensor) or inside.shape != free.shape:
-            got = tuple(inside.shape) if isinstance(inside, Tensor) else type(inside).__name__
+            got = shape_or_type(inside)
             raise ShapeError(f"domain must keep the shape {tuple(free.shape)} of x, got {got}.")
         return torch.where(free.isfinite(), inside, free)
 
@@ -66,9 +65,7 @@ class Constrained(Stepper):
 class _Successive(nn.Module):
     """One domain after another. It is a module, since either may have parameters."""
 
-    def __init__(
-        self, first: Callable[[Tensor], Tensor], second: Callable[[Tensor], Tensor]
-    ) -> None:
+    def __init__(self, first: Function, second: Function) -> None:
         super().__init__()
         self.first, self.second = first, second
 

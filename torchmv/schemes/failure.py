@@ -1,8 +1,6 @@
 """The error of a scheme that cannot complete a step."""
 
-from __future__ import annotations
-
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from torchmv.noise.increment import Increment
 
 
 def largest(values: Tensor) -> float:
-    """The largest of ``values``, over all the systems of `torch.vmap` too."""
+    """The largest of ``values``, over the whole batch under `torch.vmap`."""
     return float(_torch.unwrapped(values.detach()).max())
 
 
@@ -56,7 +54,7 @@ class StepError(DivergenceError):
         failed: Tensor,
         reason: str,
         residual: float | None = None,
-    ) -> StepError:
+    ) -> Self:
         """The error of the step from (t, x), where ``failed`` ``(..., N, 1)`` marks particles."""
         mu, start = increment.measure(x), float(t)
         count = int(largest(mu.add_shards(failed.sum().double())))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import scatter
+from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.values import like_particles
@@ -33,7 +33,7 @@ class _StageDrift:
         iterate = Iterate(y)
         with iterate if self._follows_values else contextlib.nullcontext():
             drift = self.scheme.implicit_drift(self.t, iterate.y, self.mu.seen_from(iterate))
-        # Following values is slow, and most drifts have no need of it.
+        # Tracking which tensors derive from y is slow, and most drifts do not need it.
         self._follows_values = iterate.was_unclear
         return drift
 
@@ -71,7 +71,7 @@ class Implicit(Stepper):
         if not probe.has_values or _torch.is_transformed(probe.x):
             return False
         t, x, eps = probe.times[-1], probe.x, torch.finfo(probe.x.dtype).eps
-        move = (x.abs() + 1e-3) * (scatter(x) - 0.5).sign() * eps**0.75
+        move = (x.abs() + 1e-3) * (quasi_random(x) - 0.5).sign() * eps**0.75
 
         def error(y: Tensor) -> Tensor:
             right = self.implicit_drift(t, y, ProbeMeasure(y))

@@ -43,11 +43,11 @@ def milstein_noise(at: Coefficients, lions: bool = True) -> Tensor:
     derivative, findings = at.derivative, at.findings or Findings()
     diffusion, commutative = _inspect_diffusion(at)
     lions = lions and derivative.mu.was_read
-    # A value that leaves autograd may begin to matter only where the particles are now.
-    if findings.cuts and _torch.has_values(at.x):
+    # Check again at each step, since an untracked value may matter only at the present positions.
+    if findings.untracked and _torch.has_values(at.x):
         moves_atoms = lions or diffusion.common is not None
         with trial(at.model):
-            require_whole_derivative(derivative, moves_atoms, findings.cuts)
+            require_whole_derivative(derivative, moves_atoms, findings.untracked)
     integrals = at.increment.integrals(between_particles=lions)
     terms = [
         *_own_terms(derivative, diffusion, integrals, commutative),
@@ -62,7 +62,7 @@ def _inspect_diffusion(at: Coefficients) -> tuple[Diffusion, bool]:
     model, x, atoms = at.model, at.x, at.mu.local_atoms
     if model.commutative or model.noise != "diagonal" or x.shape[-1] == 1:
         return at.diffusion, model.commutative or at.increment.dW.shape[-1] == 1
-    state = x.view_as(x) if x is atoms else x  # The two must be told apart.
+    state = x.view_as(x) if x is atoms else x  # `Dataflow` must tell it from the atoms.
     with Dataflow(state, atoms) as flow:
         diffusion = at.diffusion_at(state)
     return diffusion, diffusion.own is not None and flow.explains(diffusion.own)
@@ -109,9 +109,9 @@ def _lions_terms(
     total = None
     for inner, outer, common in integrals.factors(most):
         directions = diffusion.times(inner)
-        if findings.ranks:  # Legendre's factors have the size of an increment, and dense ones not.
+        if findings.ranks:  # Only Legendre's factors already have the size of an increment.
             scale = 1.0 if integrals.legendre else integrals.dt**0.5
-            slope = derivative.across(directions, scale, batched=not findings.cuts)
+            slope = derivative.across(directions, scale, batched=not findings.untracked)
         elif not (slope := derivative.along(atoms=directions)):
             return
         term = slope.slope_of(diffusion).times(outer, common).sum(0)

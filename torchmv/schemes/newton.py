@@ -21,7 +21,7 @@ _WITHOUT_VALUES = 2
 
 @dataclass(frozen=True)
 class Root:
-    """The result ``y``, with each particle's verdict and smallest residual, ``(..., N, 1)``."""
+    """The result ``y``, and each particle's failure flag and least residual, ``(..., N, 1)``."""
 
     y: Tensor
     unsolved: Tensor
@@ -122,7 +122,7 @@ class _Search:
         far, longer = _dot(step, self._last) > _dot(self._last, self._last) / 2, 2 * self._length
         longer = longer.where(far, longer.clamp(max=1))
         length = torch.where(self._accepted, longer, self._length / 2)
-        # A coordinate that has arrived must not overshoot with those that have far to go.
+        # Lengthen the step only in coordinates that are far from the root. Others would overshoot.
         damping = length.clamp(max=1)
         trial = self.y - step * length.where(onward, damping)
         # Where g overflows there is no direction, so the search withdraws towards the origin.

@@ -25,7 +25,7 @@ class Taming(nn.Module):
 
     def forward(self, drift: Tensor, dt: float) -> Tensor:
         size = norm(drift)
-        if self.power < 1:  # its slope at zero is infinite
+        if self.power < 1:  # Such a power has an infinite slope at zero.
             size = size.clamp(min=torch.finfo(size.dtype).tiny ** 0.5)
         return drift / (1 + dt**self.rate * (size if self.power == 1 else size**self.power))
 

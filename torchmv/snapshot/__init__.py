@@ -1,8 +1,7 @@
 """The Python state of a model: all that its code can read or write, apart from its arguments.
 
-A `Snapshot` answers three questions in one way. Does a step change the model, so that one trace
-cannot stand for all steps? Has a callback changed it? And what must be put back, to take a step
-again or to undo a trial evaluation?
+A `Snapshot` tells whether a step changes the model, in which case one trace cannot serve all steps,
+and whether a callback has changed it. It also restores the state, to repeat a step or undo a trial.
 """
 
 from __future__ import annotations
@@ -19,7 +18,7 @@ from torchmv import _torch
 from torchmv.snapshot import records
 from torchmv.snapshot.walk import Walk
 
-# Values of ``most`` for a snapshot around a trial, and for one that is taken in every step.
+# These are the values of ``most`` around a trial evaluation, and for a snapshot in every step.
 TRIAL, STEP = 2**18, 2**14
 
 
@@ -27,17 +26,17 @@ class Snapshot:
     """The values that ``roots`` can reach, and the states of the global random generators.
 
     Args:
-        besides: an object that is not looked into.
+        besides: an object to leave out.
         earlier: a snapshot whose copies of unchanged tensors and arrays are shared.
         generators: False leaves out the global random generators.
-        most: to save time, pass over arrays and containers that cost more than so many numbers,
-            and watch such tensors without copying them.
+        most: a size limit, in numbers, that saves time. Larger arrays and containers are skipped,
+            and larger tensors are watched for writes but not copied.
 
     Attributes:
         tensors: the tensors that were reached.
         contents: the records of tensors and arrays, by their ids.
         scripts: the TorchScript modules and functions that were reached.
-        opaque: whether an object was reached that may change without this snapshot noticing.
+        incomplete: whether a reached object may change without this snapshot noticing.
         unreadable: the name of a source of changing values that has no readable state, or None.
     """
 
@@ -52,20 +51,23 @@ class Snapshot:
         with _torch.plain_tensors():
             walk = Walk(roots, besides, {} if earlier is None else earlier.contents, most)
             self._reached, self._may_draw = walk.records, walk.may_draw()
-            # The states of NumPy and Python are slow to read, and code must name them to use them.
-            needed = most is None or self._may_draw or walk.opaque
+            # The generators of NumPy and Python are slow to read, so skip them if they are unused.
+            needed = most is None or self._may_draw or walk.incomplete
             self._records = walk.records + (records.global_generators(needed) if generators else [])
         self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
-        self.scripts, self.opaque, self.unreadable = walk.scripts, walk.opaque, walk.unreadable
+        self.scripts, self.incomplete, self.unreadable = (
+            walk.scripts,
+            walk.incomplete,
+            walk.unreadable,
+        )
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
         other: Snapshot = copy.copy(self)
         with _torch.plain_tensors():
-            more = [
-                records.TensorContents("input", x) for x in tensors if id(x) not in self.contents
-            ]
+            new = (x for x in tensors if id(x) not in self.contents)
+            more = [records.TensorContents("input", x) for x in new]
         other._records = other._reached = self._reached + more
         return other
 
@@ -79,7 +81,7 @@ class Snapshot:
         _restore(self._restorable())
 
     def _restorable(self) -> list[records.Record]:
-        """A global generator that only another thread can have moved must not go back."""
+        """The records, without the global generators if only another thread can have used them."""
         ours = self._may_draw or threading.active_count() == 1
         return self._records if ours else self._reached
 
@@ -104,7 +106,7 @@ def _restore(noted: list[records.Record]) -> None:
 
 
 @contextlib.contextmanager
-def leaving_no_trace(
+def restoring_state(
     *roots: Any, besides: object = None, most: int | None = TRIAL
 ) -> Iterator[Snapshot]:
     """Undo what the block does to ``roots`` and to the global random generators."""

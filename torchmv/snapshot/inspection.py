@@ -16,17 +16,15 @@ import numpy as np
 import torch
 from torch import nn
 
-# Objects of these modules change as a process runs, and decide none of a model's numbers.
-_MACHINERY = tuple(
-    f"{name}."
-    for name in (
-        *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
-        *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
-        *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
-        *("torchmv.measure.empirical", "torchmv.parallel.measure", "torchmv.checks.probe"),
-        "torchmv.solver.model_checks",
-    )
+# Objects of these modules change as a process runs, but have no effect on a model's values.
+_MACHINERY = (
+    *("_io", "asyncio", "concurrent", "logging", "multiprocessing", "pathlib"),
+    *("threading", "typing", "matplotlib", "tensorboard", "tqdm", "_pytest"),
+    *("os", "torch._dynamo", "torch._ops", "torch.distributed", "torch.utils.tensorboard"),
+    *("torchmv.measure.empirical", "torchmv.parallel.measure", "torchmv.checks.probe"),
+    "torchmv.solver.model_checks",
 )
+_MACHINERY_PREFIXES = tuple(f"{name}." for name in _MACHINERY)
 _IMMUTABLE = (
     *(np.generic, np.dtype, np.ufunc, np.finfo, torch.dtype, torch.device, torch.finfo),
     *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
@@ -44,8 +42,8 @@ _SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSe
 
 
 def is_machinery(value: object) -> bool:
-    """Whether an object is a logger, a thread or the like, which is not looked into."""
-    return f"{type(value).__module__}.".startswith(_MACHINERY)
+    """Whether an object is a logger, a thread or the like, which a snapshot leaves out."""
+    return f"{type(value).__module__}.".startswith(_MACHINERY_PREFIXES)
 
 
 def hides_state(value: object) -> bool:
@@ -105,13 +103,10 @@ def mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], bool
     """The names and the strings in some code, and whether it makes an unseeded generator."""
     names = frozenset(code.co_names)
     strings = frozenset(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())
+    steps = (op for op in dis.get_instructions(code) if op.opcode not in dis.hasconst)
     self_seeding = not _SELF_SEEDING.isdisjoint(names) and any(
         load.argval in _SELF_SEEDING and "CALL" in call.opname and call.arg == 0
-        for load, call in itertools.pairwise(
-            each
-            for each in dis.get_instructions(code)
-            if each.opname != "PUSH_NULL" and each.opcode not in dis.hasconst
-        )
+        for load, call in itertools.pairwise(op for op in steps if op.opname != "PUSH_NULL")
     )
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):

@@ -32,15 +32,15 @@ class Record(ABC):
 
     @abstractmethod
     def take(self) -> None:
-        """Note the present state."""
+        """Save the present state."""
 
     @abstractmethod
     def changed(self) -> bool:
-        """Whether the state differs from the noted one."""
+        """Whether the state differs from the saved one."""
 
     @abstractmethod
     def restore(self) -> None:
-        """Put the noted state back."""
+        """Put the saved state back."""
 
     def describe(self) -> str:
         """The name of what has changed."""
@@ -78,11 +78,8 @@ class Bindings(Record):
         self.entries = dict(self.present())
 
     def changed(self) -> bool:
-        present = self.present()
-        return not (
-            _all_same(present.values(), self.entries.values())
-            and _all_same(present.keys(), self.entries.keys())
-        )
+        old, new = self.entries, self.present()
+        return not (_all_same(new.values(), old.values()) and _all_same(new.keys(), old.keys()))
 
     def changed_keys(self) -> list[Any]:
         old, new = self.entries, self.present()
@@ -259,39 +256,38 @@ def generator_record(name: str, value: Any) -> Record | None:
         return HiddenState(name, value.getstate, value.setstate)
     if isinstance(value, np.random.RandomState):
         return _pickled(name, functools.partial(value.get_state, legacy=False), value.set_state)
-    bits = value.bit_generator if isinstance(value, np.random.Generator) else value
-    if isinstance(bits, np.random.BitGenerator):
-        return _pickled(name, lambda: bits.state, functools.partial(setattr, bits, "state"))
+    source = value.bit_generator if isinstance(value, np.random.Generator) else value
+    if isinstance(source, np.random.BitGenerator):
+        return _pickled(name, lambda: source.state, functools.partial(setattr, source, "state"))
     return None
 
 
-def _pickled(name: str, read: Callable[[], Any], write: Callable[[Any], Any]) -> Record:
-    """NumPy's states hold arrays, which ``!=`` cannot compare."""
+def _pickled(name: str, read: Callable[[], Any], write: Callable[[Any], Any]) -> HiddenState:
+    """A record that pickles the state, since NumPy's hold arrays, which ``!=`` cannot compare."""
     return HiddenState(name, lambda: pickle.dumps(read()), lambda data: write(pickle.loads(data)))
 
 
 def iterator_record(name: str, iterator: Any) -> Record | None:
     """The position of an iterator over a list, a range or an array; None if it cannot be set."""
+
+    def rewind(position: tuple[int, ...]) -> None:
+        if position:
+            iterator.__setstate__(*position)
+
     with contextlib.suppress(TypeError, IndexError):
         if hasattr(iterator, "__setstate__") and isinstance(iterator.__reduce__()[2], int):
-            return HiddenState(name, lambda: iterator.__reduce__()[2:], _rewind(iterator))
+            return HiddenState(name, lambda: iterator.__reduce__()[2:], rewind)
     return None
-
-
-def _rewind(iterator: Any) -> Callable[[tuple[int, ...]], None]:
-    return lambda position: iterator.__setstate__(*position) if position else None
 
 
 def global_generators(beyond_torch: bool = True) -> list[Record]:
     """The states of the generators behind `torch.rand`, `numpy.random` and `random`."""
-    numpy_state = functools.partial(np.random.get_state, legacy=False)
-    found: list[Record] = [
-        HiddenState("PyTorch's random generator", torch.get_rng_state, torch.set_rng_state)
-    ]
+    found = [HiddenState("PyTorch's random generator", torch.get_rng_state, torch.set_rng_state)]
     if beyond_torch:
+        numpy_state = functools.partial(np.random.get_state, legacy=False)
         found.append(_pickled("NumPy's random generator", numpy_state, np.random.set_state))
         found.append(HiddenState("Python's random generator", random.getstate, random.setstate))
     if torch.cuda.is_initialized():
         for each in torch.cuda.default_generators:
             found.append(HiddenState("CUDA's random generator", each.get_state, each.set_state))
-    return found
+    return list(found)

@@ -4,7 +4,7 @@ The walk follows containers, closures and the attributes of objects, to any dept
 classes, modules and global variables it follows the names that the reached code mentions, so a
 model may hold a data set or a trainer that its coefficients never use. The code of libraries is not
 read: PyTorch, NumPy and Python are taken to keep their state in their objects and in the global
-random generators, and any other library makes the state opaque.
+random generators, and any other library makes the snapshot incomplete.
 """
 
 import array
@@ -27,7 +27,7 @@ from torchmv.snapshot import inspection, records
 from torchmv.snapshot.records import Attribute, Bindings, Record
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice, np.float64})
-# Following an item of a container takes about as long as copying so many numbers.
+# Following an item of a container takes about as long as copying this many numbers.
 _ITEM = 2**8
 _ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
 # Code that mentions one of these can reach attributes that it does not name.
@@ -48,7 +48,7 @@ class Walk:
         self.tensors: list[Tensor] = []
         self.scripts: list[Any] = []
         self.unreadable: str | None = None
-        self.opaque = False
+        self.incomplete = False
         self._library_names: set[str] = set()
         self._earlier, self._most = earlier, most
         self._seen: dict[int, Any] = {id(besides): besides}
@@ -80,13 +80,13 @@ class Walk:
         return inspection.suggest_draws(self._names | self._library_names)
 
     def _too_large(self, size: int) -> bool:
-        """Whether to pass over so many entries, which makes the state opaque."""
+        """Whether to skip an object of this size, which makes the snapshot incomplete."""
         large = self._most is not None and size > self._most
-        self.opaque |= large
+        self.incomplete |= large
         return large
 
     def _sort_pending(self, first: int) -> None:
-        """Checkpoints rely on an order that is the same in every process, unlike that of a set."""
+        """Sort by name, since checkpoints need the same order in every process, unlike a set's."""
         self._pending[first:] = sorted(self._pending[first:], key=operator.itemgetter(0))
 
     def _named_in(self, module: types.ModuleType) -> set[str]:
@@ -106,16 +106,13 @@ class Walk:
                     self._pending.append((f"{module.__name__}.{key}", value))
 
     def _follow(self, name: str, entries: Mapping[Any, Any]) -> None:
-        self._pending += [
-            (f"{name}.{key}" if name else key, value)
-            for key, value in entries.items()
-            if type(value) not in _PLAIN
-        ]
+        followed = ((key, value) for key, value in entries.items() if type(value) not in _PLAIN)
+        self._pending += [(f"{name}.{key}" if name else key, value) for key, value in followed]
 
     def _visit(self, name: str, value: Any) -> None:
         if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
             self.scripts.append(value)
-            self.opaque |= isinstance(value, jit.ScriptModule)
+            self.incomplete |= isinstance(value, jit.ScriptModule)
         if isinstance(value, Tensor):
             self.tensors.append(value)
             if not nn.parameter.is_lazy(value):
@@ -137,7 +134,9 @@ class Walk:
         elif (generator := records.generator_record(name, value)) is not None:
             self.records.append(generator)
         elif not inspection.is_machinery(value):
-            self.opaque |= not self._visit_members(name, value) and inspection.hides_state(value)
+            self.incomplete |= not self._visit_members(name, value) and inspection.hides_state(
+                value
+            )
             self._visit_attributes(name, value)
 
     def _keep_contents(self, name: str, value: Any, kind: Any) -> None:
@@ -148,12 +147,12 @@ class Walk:
     def _visit_array(self, name: str, value: Any) -> None:
         values = value.base if isinstance(value, np.void) else np.asarray(value)
         if values is None or (values.dtype.hasobject and values.dtype.names):
-            self.opaque = True
+            self.incomplete = True
         elif values.dtype.hasobject:
             self.records.append(records.Objects(name, values))
             self._follow(name, dict(enumerate(values.flat)))
         elif isinstance(value, np.memmap) and values.size > records.MOST_COPIED:
-            self.opaque = True
+            self.incomplete = True
         elif not self._too_large(values.size):
             self._keep_contents(name, values, records.ArrayContents)
 
@@ -203,17 +202,15 @@ class Walk:
             self._pending += [(name, getattr(value, key, None)) for key in ("blocks", "values")]
         if not isinstance(attributes := getattr(value, "__dict__", None), dict):
             return
+        if isinstance(value, nn.Module) and inspection.is_unbuilt(value):
+            return  # The first call builds a lazy module, and that cannot be undone.
+        self.records.append(Bindings(name, attributes))
         if isinstance(value, nn.Module):
-            if inspection.is_unbuilt(value):
-                return  # The first call builds a lazy module, and that cannot be undone.
-            self.records.append(Bindings(name, attributes))
             for key in _MODULE_TABLES:
                 if isinstance(table := attributes.get(key), dict):
                     self.records.append(Bindings(name, table))
                 self._follow(name, dict(table.items()) if table else {})
             attributes = {k: v for k, v in attributes.items() if k not in _MODULE_INTERNALS}
-        else:
-            self.records.append(Bindings(name, attributes))
         if any(self._reads_freely(base) for base in kind.__mro__):
             self._follow(name, attributes)
         else:
@@ -231,9 +228,8 @@ class Walk:
         bases = [base for base in kind.__mro__ if self._is_users(inspection.package_of(base))]
         for base in set(kind.__mro__).difference(bases):
             self._note_library(inspection.package_of(base), f"{base.__module__} {base.__name__}")
-        inherited = {
-            key for base in kind.__mro__ if bases and self._reads_freely(base) for key in vars(base)
-        }
+        unread = [base for base in kind.__mro__ if bases and self._reads_freely(base)]
+        inherited = {key for base in unread for key in vars(base)}
         for base in bases:
             self.records.append(Bindings(base.__name__, base))
             members = {k: v for k, v in vars(base).items() if k not in _NOT_PART_OF_A_CALL}
@@ -261,12 +257,8 @@ class Walk:
         if not names.isdisjoint(("globals", "eval")):
             names |= {key for key in function.__globals__ if not key.startswith("__")}
         bindings = Bindings("", function.__globals__, names)
-        self.records += [
-            *variables,
-            Attribute(name, function, "__code__"),
-            bindings,
-            Bindings(name, vars(function)),
-        ]
+        self.records += [*variables, Attribute(name, function, "__code__")]
+        self.records += [bindings, Bindings(name, vars(function))]
         self._pending += [(v.name, v.value) for v in variables]
         self._pending += [(name, function.__defaults__), (name, function.__kwdefaults__)]
         self._pending += [(key, sys.modules[key]) for key in names if key in sys.modules]
@@ -276,7 +268,7 @@ class Walk:
     def _note_library(self, package: str, name: str) -> None:
         """The code of a library is not read, so any but the well-known ones may hide a state."""
         self._library_names.add(name)
-        self.opaque |= package not in inspection.CORE
+        self.incomplete |= package not in inspection.CORE
 
     def _is_users(self, package: str) -> bool:
         return package in self._own or not inspection.is_library(package)

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.mistakes import ignored_common_noise, refuse_torchsde_methods, slips_of, warn_of
+from torchmv.checks.mistakes import (
+    find_mistakes,
+    ignored_common_noise,
+    refuse_torchsde_methods,
+    warn_each,
+)
 from torchmv.checks.probe import SAMPLE_SIZES, Probe
 from torchmv.coefficients.trial import trial
 from torchmv.noise.grid import Grid
@@ -27,7 +32,7 @@ class _Passed:
 
     conditions: list[object]
     probe: Probe
-    slips: list[str]
+    mistakes: list[str]
     state: Snapshot | None = None
 
     def holds(self, conditions: list[object] | None) -> bool:
@@ -42,18 +47,18 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
     conditions, passed = _conditions(x0, times), vars(stepper).get("_passed")
     if passed is not None and passed.holds(conditions):
-        warn_of(passed.slips)
+        warn_each(passed.mistakes)
         return passed.probe
     refuse_torchsde_methods(stepper.model)
     with trial(stepper.model, stepper) as before:
         probe = Probe.of(stepper.model, x0, times)
         probe.require_independent_replicas()
         stepper.check(probe)
-        slips = [*slips_of(probe), *ignored_common_noise(stepper, probe, grid.dt)]
-    warn_of(slips)
+        mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
+    warn_each(mistakes)
     small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
-    if conditions is not None and small and not before.opaque and probe.x.shape != x0.shape:
-        vars(stepper)["_passed"] = passed = _Passed(conditions, probe, slips)
+    if conditions is not None and small and not before.incomplete and probe.x.shape != x0.shape:
+        vars(stepper)["_passed"] = passed = _Passed(conditions, probe, mistakes)
         passed.state = Snapshot(stepper, generators=False)
     return probe
 

@@ -24,7 +24,7 @@ from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Solution
 
@@ -222,7 +222,7 @@ def _has_noise(model: McKeanVlasovSDE | None, probe: Probe) -> bool:
     if model is None:
         return True
     try:
-        with leaving_no_trace(model):
+        with restoring_state(model):
             values = [diffusion_at(model, t, probe.x, ProbeMeasure(probe.x)) for t in probe.times]
         parts = [part for value in values for part in (value.own, value.common)]
         return any(_torch.unwrapped(part).any() for part in parts if part is not None)

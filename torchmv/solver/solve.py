@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchmv.checks.mistakes import warn_of_slips_in_outputs
+from torchmv.checks.mistakes import check_outputs
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
 from torchmv.outer_modes import uncompiled
 from torchmv.parallel.processes import Processes
 from torchmv.parallel.rehearsal import Rehearsal, require_agreement
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver import continuation, repeated_noise
 from torchmv.solver.backends.choice import CompileMode, choose_backend
 from torchmv.solver.backends.recomputed import Recomputed
@@ -104,7 +104,7 @@ def solve(
         problem = Problem.of(stepper, x0, grid, path, processes)
         with processes.together():
             record = Record(problem, save_at, observables, observe_at, running_cost)
-        warn_of_slips_in_outputs(problem.probe, record.reading_x)
+        check_outputs(problem.probe, record.reading_x)
         axes = _rehearse(problem, record, users, compile, checkpoint) if problem.sharded else {}
         repeated_noise.warn_before(problem, default_noise)
 
@@ -146,7 +146,7 @@ def _rehearse(
         "checkpoint": checkpoint and {"every": checkpoint.every},
         "compile": compile,
     }
-    with leaving_no_trace(problem.stepper, record.functions, record.rate):
+    with restoring_state(problem.stepper, record.functions, record.rate):
         require_agreement(processes, problem.settings() | record.settings() | shared)
         rehearsal = Rehearsal(processes, problem.probe)
         rehearsal.check(problem.stepper, problem.path, problem.driver.grid)

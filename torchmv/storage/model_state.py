@@ -22,7 +22,7 @@ from torch import Tensor
 from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace, records
+from torchmv.snapshot import records, restoring_state
 from torchmv.snapshot.records import ABSENT, Record
 from torchmv.snapshot.walk import Walk
 from torchmv.storage import plain_data
@@ -112,7 +112,7 @@ class ModelState:
         (record, key), useless = self._place(address), object()
         if not isinstance(record, records.Bindings | records.Attribute):
             return False
-        with leaving_no_trace(self._stepper), contextlib.suppress(Exception):
+        with restoring_state(self._stepper), contextlib.suppress(Exception):
             for t in probe.times:
                 _write(record, key, useless)
                 evaluate_coefficients(probe, t)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmv.checks.probe import Probe
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import Snapshot, leaving_no_trace
+from torchmv.snapshot import Snapshot, restoring_state
 from torchmv.storage.fingerprint import fingerprint
 from torchmv.storage.model_state import evaluate_coefficients
 
@@ -23,7 +23,7 @@ def is_older(parts: Mapping[str, Tensor]) -> bool:
 def changing_settings(stepper: Stepper, probe: Probe) -> set[str]:
     """The names of the settings that an evaluation of the model changes."""
     before = fingerprint({"stepper": stepper})
-    with leaving_no_trace(stepper):
+    with restoring_state(stepper):
         evaluate_coefficients(probe, probe.times[0])
         after = fingerprint({"stepper": stepper})
     return {name for name in {**before, **after} if before.get(name) != after.get(name)}
@@ -31,7 +31,7 @@ def changing_settings(stepper: Stepper, probe: Probe) -> set[str]:
 
 def warn_of_lost_state(stepper: Stepper, probe: Probe) -> None:
     """Warn if the model has a state, which such a file cannot put back."""
-    with leaving_no_trace(stepper):
+    with restoring_state(stepper):
         before = Snapshot(stepper.model)
         evaluate_coefficients(probe, probe.times[0])
         name = before.changed()

@@ -15,7 +15,7 @@ from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
 from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.studies.area_errors import PerturbedPath, area_errors
 from torchmv.studies.arguments import nested_steps
 from torchmv.studies.ensemble import Ensemble, Options, batches, replica_count
@@ -165,7 +165,7 @@ class _Levels:
             return None
 
         def states(replicas: range, path: BrownianPath) -> Tensor:
-            with leaving_no_trace(ensemble.stepper):
+            with restoring_state(ensemble.stepper):
                 return self._states(replicas, path.resolution, path)
 
         def error(steps: int, replicas: range) -> Tensor:
@@ -192,7 +192,7 @@ class _Levels:
         x0 = self.ensemble.start(replicas, self.particles)
         t = self.ensemble.times(self.resolution).to(x0).view(-1, 1, 1, 1)
         motions = self._brownian_motions(replicas, x0)
-        with leaving_no_trace(self.ensemble.stepper):  # the reference may evaluate the model
+        with restoring_state(self.ensemble.stepper):  # the reference may evaluate the model
             xs = self.reference(t, x0, *motions)
         expected = (self.resolution + 1, *x0.shape)
         if not isinstance(xs, Tensor) or xs.shape != expected:

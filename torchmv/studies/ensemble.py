@@ -14,7 +14,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.choice import CompileMode, worth_compiling
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
@@ -159,7 +159,7 @@ class Ensemble:
     def noise_sizes(self, x0: Tensor) -> tuple[int, int]:
         """The numbers m and m0 of a particle's own and of the common Brownian motions."""
         model, t = self.stepper.model, as_time(self.t0, x0)
-        with leaving_no_trace(self.stepper), torch.no_grad():
+        with restoring_state(self.stepper), torch.no_grad():
             return diffusion_at(model, t, x0, EmpiricalMeasure(x0)).sizes(x0)
 
     def solve(self, x0: Tensor, path: BrownianPath, steps: int, **outputs: Any) -> Solution:

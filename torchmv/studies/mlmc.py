@@ -13,7 +13,7 @@ from torchmv.checks.comparison import differs
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.studies.ensemble import Ensemble, Options, batches
 from torchmv.studies.initial import Initial
 from torchmv.studies.mlmc_estimate import PILOT, Level, MultilevelEstimate, cost_of, next_samples
@@ -68,7 +68,7 @@ def mlmc(
             f"budget must cover the first samples, {least} particle-steps, got {budget:g}; "
             "raise it, or lower the coarsest level's particles and steps"
         )
-    with leaving_no_trace(stepper, functional), torch.no_grad():
+    with restoring_state(stepper, functional), torch.no_grad():
         _evaluate(functional, ensemble.start(range(3), levels[1].particles))
     progress = ensemble.progress("mlmc", functional=functional, particles=particles, steps=steps)
 
@@ -138,7 +138,7 @@ def _sample(
             final = ensemble.solve(x0, path, level.steps).final
         fine = correction = _evaluate(functional, final)
         if not replicas.start:
-            with leaving_no_trace(ensemble.stepper, functional):
+            with restoring_state(ensemble.stepper, functional):
                 _require_separate_replicas(functional, final, fine)
         if level.level:
             halves = ensemble.solve_halves(x0, path, level.steps // 2).flatten(0, 1)

@@ -4,7 +4,7 @@ from torchmv.checks.particles import non_finite
 from torchmv.compiler.program import dense
 from torchmv.compiler.steps import ChangesItself, CompiledSteps
 from torchmv.errors import CompileError, warn_caller
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
@@ -44,7 +44,7 @@ class Compiled:
         try:
             self.steps.prepare(dense(state.x), state.step)
         except ChangesItself:
-            with leaving_no_trace(self.eager.stepper):
+            with restoring_state(self.eager.stepper):
                 self.eager.advance(state, state.step + 1)
                 self.steps.prepare(dense(state.x), state.step)
             self.steps.forget()

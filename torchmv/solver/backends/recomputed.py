@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import scatter
+from torchmv.checks.comparison import quasi_random
 from torchmv.errors import warn_caller
 from torchmv.noise.driver import Driver
 from torchmv.snapshot import Snapshot
@@ -170,7 +170,7 @@ def _checksum(values: Sequence[Tensor]) -> Tensor:
     """For each tensor, the sum of its magnitudes, its sum, and a sum weighted by position."""
     rows = [value.detach().flatten().double() for value in values]
     return torch.stack(
-        [torch.stack([z.abs().sum(), z.sum(), (z * scatter(z)).sum()]) for z in rows]
+        [torch.stack([z.abs().sum(), z.sum(), (z * quasi_random(z)).sum()]) for z in rows]
     )
 
 

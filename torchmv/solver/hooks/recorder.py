@@ -1,6 +1,6 @@
 """Keeping states and observables at the times that were asked for."""
 
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver.loop import Hook, State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
@@ -37,7 +37,7 @@ class Recorder(Hook):
             x = state.x
             if due > first:
                 increment = driver.span(first, due - first)
-                with leaving_no_trace(stepper):  # The whole step is still to be taken.
+                with restoring_state(stepper):  # The whole step is still to be taken.
                     x = stepper(state.t, x, increment)
             self.record.keep(due, x)
             index = due + 1

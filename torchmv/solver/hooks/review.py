@@ -11,7 +11,7 @@ from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
-from torchmv.snapshot import leaving_no_trace
+from torchmv.snapshot import restoring_state
 from torchmv.solver.accuracy.areas import AreaCheck
 from torchmv.solver.accuracy.sample import Sample, gathered
 from torchmv.solver.accuracy.taming import TamingCheck
@@ -99,7 +99,7 @@ class Review(Scheduled):
         areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
         if taming is None and areas is None:
             return None
-        with leaving_no_trace(self.stepper) as before:
+        with restoring_state(self.stepper) as before:
             undo = before.restore
             for state in states:
                 if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Under vmap it has no one value.
