@@ -51,7 +51,7 @@ def test_a_look_up_outside_its_table_is_flagged_and_never_carried_out(index, out
     """Generated code would not check the index, as the operations that stand in for it do."""
     checks = lookups.Checks(61)
     gather = checks.decompositions()[torch.ops.aten.gather.default]
-    assert checks.poison(gather(ones(3), 0, torch.tensor([index]))).isnan().item() is outside
+    assert checks.nan_if_failed(gather(ones(3), 0, torch.tensor([index]))).isnan().item() is outside
 
 
 def test_a_later_call_sees_a_new_value_in_a_tensor_literal(equation):

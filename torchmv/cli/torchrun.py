@@ -47,7 +47,7 @@ def process_group(config: DictConfig) -> Iterator[Processes]:
     dist.init_process_group("nccl" if on_gpus else "gloo")
     processes = Processes(dist.group.WORLD)
     try:
-        with processes.announcing():
+        with processes.sharing_errors():
             yield processes
     finally:
         if processes.rank == 0:
@@ -59,7 +59,7 @@ def run_follower(config: DictConfig, launch: Launch, processes: Processes) -> No
     """Run the job on a rank other than 0, which writes nothing and leaves the report to rank 0."""
     try:
         with (
-            processes.announcing(),
+            processes.sharing_errors(),
             configured(config, launch) as (settings, _, _),
             collecting_accuracy_warnings(),
         ):

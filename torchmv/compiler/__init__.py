@@ -8,6 +8,6 @@ A compiled run equals the eager one for these reasons:
 3. If other code changes that state between two steps, the step is traced again.
 4. Each program's first step and gradient are compared with the stepper's, for every shape.
 
-What varies between runs (numbers, captured tensors, sizes) is turned into inputs, and programs are
-cached by the code that remains.
+Whatever varies between runs (numbers, captured tensors, sizes) becomes an input of the graph, and
+programs are cached by the code that remains.
 """

@@ -1,4 +1,4 @@
-"""Steps on noise that a program of its own draws, a block of steps at a time."""
+"""Compiled steps whose noise is drawn by a separate program, for a block of steps at a time."""
 
 import functools
 from collections.abc import Sequence
@@ -15,29 +15,29 @@ from torchmv.noise import generator
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
 
-# Numbers in a block of noise: the calls that start a block cost about 0.3 ms.
+# A block of noise holds this many numbers, since starting a block costs about 0.3 ms.
 _BLOCK = 2**20
 
 
 class Stepwise:
-    """Calls a program for each step. It serves gradients, tiles of pairs and GPUs."""
+    """Calls a program for each step. Runs with gradients, tiled pairs or a GPU need this."""
 
     def __init__(
         self,
         driver: Driver,
-        kernel: StepGraph,
+        graph: StepGraph,
         fields: list[str],
         constants: list[Tensor],
         pullback: Pullback | None = None,
     ) -> None:
         self.driver, self.fields, self.constants = driver, fields, constants
-        self.varying, self.pullback = kernel.varying, pullback
-        self.program = self._program(kernel)
+        self.varying, self.pullback = graph.varying, pullback
+        self.program = self._program(graph)
         noise = noise_fields(fields) or [Field.DW]
         driver.use(normal_pairs, _BLOCK)
         self._length = min(map(driver.block_steps, noise))
         if max(map(driver.cost, noise)) <= _BLOCK // 2:
-            self._length = max(self._length, 4)  # the generator's threads take a pair of steps each
+            self._length = max(self._length, 4)  # Each thread draws for a pair of steps.
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         while start < stop:
@@ -55,8 +55,8 @@ class Stepwise:
             with torch.no_grad():
                 self.pullback(torch.zeros_like(x), inputs)
 
-    def _program(self, kernel: StepGraph) -> Program:
-        return single_program(kernel)
+    def _program(self, graph: StepGraph) -> Program:
+        return single_program(graph)
 
     def _advance(self, x: Tensor, blocks: list[Tensor], rows: range) -> Tensor:
         for row in rows:
@@ -64,9 +64,8 @@ class Stepwise:
             if self.pullback is None:
                 x = self._step(inputs)
             else:
-                x = CompiledStep.apply(
-                    self._step, self.pullback, *inputs, *self.pullback.derivative.sources
-                )
+                sources = self.pullback.derivative.sources
+                x = CompiledStep.apply(self._step, self.pullback, *inputs, *sources)
         return x
 
     def _inputs(self, x: Tensor, blocks: list[Tensor], row: int) -> list[Tensor]:
@@ -86,7 +85,7 @@ class Stepwise:
                 block = torch.zeros(length, dtype=torch.long, device=device)
             else:
                 block = self.driver.block(Field(name), step, length)
-            # A block of one step would be compiled for on its own.
+            # Repeat a single step, since PyTorch compiles a separate program for a size of 1.
             blocks.append(dense(torch.cat([block, block]) if len(block) == 1 else block))
         return blocks
 
@@ -97,8 +96,8 @@ class BlockLoop(Stepwise):
     def compile(self, x: Tensor) -> None:
         self._advance(x, self._blocks(0), range(0))
 
-    def _program(self, kernel: StepGraph) -> Program:
-        return _loop_program(kernel, len(self.fields))
+    def _program(self, graph: StepGraph) -> Program:
+        return _loop_program(graph, len(self.fields))
 
     def _advance(self, x: Tensor, blocks: list[Tensor], rows: range) -> Tensor:
         limits = [torch.full((), limit, device="cpu") for limit in (rows.start, rows.stop)]
@@ -107,8 +106,8 @@ class BlockLoop(Stepwise):
 
 
 @functools.lru_cache(maxsize=128)
-def _loop_program(kernel: StepGraph, fields: int) -> Program:
-    module = kernel.module()
+def _loop_program(graph: StepGraph, fields: int) -> Program:
+    module = graph.module()
 
     def loop(x: Tensor, *inputs: Tensor) -> Tensor:
         blocks, constants, (start, stop) = inputs[:fields], inputs[fields:-2], inputs[-2:]
@@ -119,7 +118,7 @@ def _loop_program(kernel: StepGraph, fields: int) -> Program:
 
         return torch.while_loop(lambda row, x: row < stop, step, (start, x))[1]
 
-    return kernel.program(loop)
+    return graph.program(loop)
 
 
 def normal_pairs(rows: Tensor, lanes: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
@@ -129,7 +128,7 @@ def normal_pairs(rows: Tensor, lanes: Tensor, scale: Tensor, dtype: torch.dtype)
         return generator.tiled_normal_pairs(rows, lanes, scale, dtype)
     program = _noise_program(lanes.device, dtype, torch.get_num_threads())
     count = rows.shape[1]
-    if count == 1 and len(lanes) > _BLOCK // 4:  # every block of so large a system has one row
+    if count == 1 and len(lanes) > _BLOCK // 4:  # So large a system always has blocks of one row.
         return program([dense(rows), lanes, scale], [[], [0]])
     rows = dense(rows if count > 1 else rows.expand(-1, 2, -1))
     return program([rows, lanes, scale], [[1], [0]]).narrow(0, 0, count)

@@ -1,4 +1,4 @@
-"""Operations that tracing writes in another way, because the compiler's own is slow or inexact."""
+"""Replacements for the products and sums whose compiled code would be slow or inexact."""
 
 import functools
 import math
@@ -16,12 +16,12 @@ Decompositions = dict[Any, Callable[..., Any]]
 _THIN = 4
 # Float32 sums of more terms than this are accumulated in float64.
 _LONG_SUM = 256
-# Neighbouring terms are shared among the lanes of a vector, of which there are at least so many.
+# Vectorised code splits a contiguous sum into at least this many partial sums.
 _LANES = 4
 
 
 def _thin_product(a: Tensor, b: Tensor) -> Any:
-    """A matrix product with a side of a few coordinates, as a sum that the compiler can fuse."""
+    """Write a matrix product with a small dimension as a sum, which the compiler can fuse."""
     if min(*a.shape, *b.shape) > _THIN or a.dtype.itemsize < 4:
         return NotImplemented
     if b.shape[1] < len(a) < len(b):  # In a weight's gradient, vectorise along the longer side.
@@ -35,9 +35,9 @@ def _thin_affine(bias: Tensor, a: Tensor, b: Tensor, **factors: Any) -> Any:
 
 
 def _in_float64(op: Any, terms: Callable[..., int], *args: Any, **kwargs: Any) -> Any:
-    """A long float32 reduction on a CPU, which the compiler would add up term by term.
+    """Carry out a long float32 reduction on a CPU in float64.
 
-    That rounds in the same direction again and again, where PyTorch's own sums add in pairs.
+    The compiler adds term by term, so rounding errors build up. Eager PyTorch adds pairwise.
     """
     x = args[0]
     short = x.dtype != torch.float32 or x.device.type != "cpu" or terms(*args) <= _LONG_SUM
@@ -49,7 +49,7 @@ def _in_float64(op: Any, terms: Callable[..., int], *args: Any, **kwargs: Any) -
 
 
 def _along(x: Tensor, dims: Any = None, *_: Any) -> int:
-    """How many terms follow each other in a reduction of ``x`` over ``dims``."""
+    """How many terms are added one after another in a reduction of ``x`` over ``dims``."""
     dims = [dims] if isinstance(dims, int) else dims
     if not (dims and x.ndim):
         return x.numel()

@@ -18,7 +18,7 @@ _PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
 
 
 def tanh(x: Tensor) -> Tensor:
-    """Within a few roundings, and several times as fast as the vector library's."""
+    """tanh(x) to within a few roundings, several times as fast as the compiler's version."""
     square, series = x * x, torch.zeros_like(x)
     for term in _TANH_SERIES:
         series = series * square + term
@@ -26,23 +26,23 @@ def tanh(x: Tensor) -> Tensor:
 
 
 def expm1(x: Tensor) -> Tensor:
-    """Without the cancellation of exp(x) − 1, which is what the compiler writes."""
+    """exp(x) − 1 without the cancellation near zero that the compiler's version has."""
     half = tanh(x / 2)
     return torch.where(x.abs() < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
 def elu(x: Tensor, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Tensor:
-    """With the `expm1` above."""
+    """The exponential linear unit, computed with the `expm1` above."""
     return scale * torch.where(x > 0, x, alpha * expm1(x * input_scale))
 
 
 def atanh(x: Tensor) -> Tensor:
-    """Without the cancellation of log((1 + x) / (1 − x)) near zero."""
+    """atanh(x) without the cancellation of log((1 + x) / (1 − x)) near zero."""
     return 0.5 * (x.log1p() - (-x).log1p())
 
 
 def sin(x: Tensor) -> Tensor:
-    """In float64, an inlined series. Beyond |x| = 10⁶ its error grows to the rounding of x."""
+    """sin(x), by a series in float64. Beyond |x| = 10⁶ the error grows to the rounding of x."""
     if x.dtype != torch.float64:
         return x.sin()
     turns = (x * (1 / math.pi)).round()
@@ -50,7 +50,7 @@ def sin(x: Tensor) -> Tensor:
 
 
 def cos(x: Tensor) -> Tensor:
-    """As `sin`."""
+    """cos(x), by the same series as `sin`."""
     if x.dtype != torch.float64:
         return x.cos()
     turns = (x * (1 / math.pi) + 0.5).round()
@@ -61,7 +61,7 @@ def _shifted_sine(x: Tensor, shift: Tensor, turns: Tensor) -> Tensor:
     """(−1)^turns · sin(x − π · shift), for an argument within π/2 of zero."""
     for part in _PI_PARTS:
         x = x - shift * part
-    x = x.clamp(-2, 2)  # where x is so large that nothing of it is left
+    x = x.clamp(-2, 2)  # For a huge x, the reduction above leaves only rounding error.
     square, half = x * x, turns * 0.5
     series = square * _SINE_SERIES[0]
     for term in _SINE_SERIES[1:]:

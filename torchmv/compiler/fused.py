@@ -1,4 +1,4 @@
-"""One program for noise, steps and loop, in which each thread draws for the particles it moves."""
+"""One program that draws the noise and takes the steps. Each thread draws for its own particles."""
 
 import functools
 import math
@@ -22,18 +22,18 @@ class FusedLoop:
     """Takes steps in pairs, since normals come in pairs. A step outside the range is discarded."""
 
     @staticmethod
-    def suits(driver: Driver, kernel: StepGraph, fields: list[str]) -> bool:
+    def suits(driver: Driver, graph: StepGraph, fields: list[str]) -> bool:
         """Whether drawing is most of the work, and a particle needs at most two draws a step."""
         return (
             isinstance(driver, BrownianDriver)
-            and kernel.short
+            and graph.short
             and driver.ratio == driver.system.shape[-1] == 1
             and {TIME, *_COEFFICIENTS}.issuperset(fields)
             and (Field.LEGENDRE not in fields or driver.legendre_terms(1) == 1)
         )
 
     def __init__(
-        self, driver: Driver, kernel: StepGraph, fields: list[str], constants: list[Tensor]
+        self, driver: Driver, graph: StepGraph, fields: list[str], constants: list[Tensor]
     ) -> None:
         assert isinstance(driver, BrownianDriver)
         driver.drawn.update(noise_fields(fields))
@@ -42,9 +42,9 @@ class FusedLoop:
             [grid.t0, grid.dt, math.sqrt(grid.dt)], dtype=torch.float64, device="cpu"
         )
         lanes = driver.lanes[0].view(driver.system.shape)
-        self.program = _program(kernel, tuple(fields))
+        self.program = _program(graph, tuple(fields))
         self._inputs = [lanes, torch.tensor(key, device="cpu"), reals, *constants]
-        self._varying = [kernel.varying[0]] * 2
+        self._varying = [graph.varying[0]] * 2
         self._first = driver.path.numbering.step
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
@@ -58,8 +58,8 @@ class FusedLoop:
 
 
 @functools.lru_cache(maxsize=128)
-def _program(kernel: StepGraph, fields: tuple[str, ...]) -> Program:
-    module = kernel.module()
+def _program(graph: StepGraph, fields: tuple[str, ...]) -> Program:
+    module = graph.module()
     drawn = noise_fields(fields)
 
     def fused(x: Tensor, lanes: Tensor, key: Tensor, reals: Tensor, *inputs: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def _program(kernel: StepGraph, fields: tuple[str, ...]) -> Program:
             for odd in (0, 1):
                 step = 2 * pair + odd
                 values: dict[str, Tensor] = {name: normals[name][odd] for name in drawn}
-                # abs keeps the product and the sum apart, so that t is that of an eager run.
+                # abs prevents a fused multiply-add, so that t is rounded as in an eager run.
                 values[TIME] = reals[0] + ((step - limits[2]) * reals[1]).abs()
                 if Field.LEGENDRE in values:
                     values[Field.LEGENDRE] = values[Field.LEGENDRE].unsqueeze(0)
@@ -86,4 +86,4 @@ def _program(kernel: StepGraph, fields: tuple[str, ...]) -> Program:
         first = limits[0] >> 1
         return torch.while_loop(lambda pair, x: 2 * pair < limits[1], two_steps, (first, x))[1]
 
-    return kernel.program(fused)
+    return graph.program(fused)

@@ -4,6 +4,7 @@ The backward program is a trace of autograd's own backward pass through the step
 `detach`, `no_grad`, custom functions and nested `autograd.grad` exactly as an eager run does.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot
 
 Gradients = tuple[Tensor | None, ...]
+Backward = Callable[..., Gradients]
 
 
 @dataclass(frozen=True)
@@ -39,18 +41,18 @@ class Derivative:
     sources: tuple[Tensor, ...]
 
     def __call__(
-        self, seed: Tensor, *inputs: Tensor, height: int = 0, create_graph: bool = False
+        self, grad: Tensor, *inputs: Tensor, height: int = 0, create_graph: bool = False
     ) -> Gradients:
-        """The gradients of ``seed`` · step(``inputs``), in the wanted inputs and the sources."""
+        """The gradients of ``grad`` · step(``inputs``), in the wanted inputs and the sources."""
         x, *values = inputs
         with torch.enable_grad():
             fields = dict(zip(self.step.fields, values, strict=True))
             result = take_step(self.stepper, self.driver, x, fields, height)
         chosen = [value for value, needed in zip(inputs, self.wanted, strict=True) if needed]
-        return _torch.local_gradients([result], [seed], [*chosen, *self.sources], create_graph)
+        return _torch.local_gradients([result], [grad], [*chosen, *self.sources], create_graph)
 
     def examples(self, x: Tensor) -> list[tuple[Sequence[int], Tensor]]:
-        """The shapes and kinds of the seed and of the inputs."""
+        """The shapes and dtypes of the incoming gradient and of the inputs."""
         kinds = field_kinds(self.driver)
         inputs = [*[(x.shape, x.dtype)] * 2, *(kinds[name] for name in self.step.fields)]
         return [
@@ -59,7 +61,7 @@ class Derivative:
         ]
 
     def traced(self, x: Tensor, fixed: set[int]) -> tuple[StepGraph, list[Tensor], list[bool]]:
-        """This as a kernel, the constants that it takes, and which gradients it gives."""
+        """Trace this backward pass. Return its graph, its constants and which gradients exist."""
         given: list[bool] = []
 
         def pull(*inputs: Tensor) -> tuple[Tensor, ...]:
@@ -68,7 +70,7 @@ class Derivative:
             return tuple(gradient.clone() for gradient in found if gradient is not None)
 
         traced = trace(pull, self.examples(x), lookups.Checks(self.step.height))
-        return self.step.kernel(traced.graph, fixed, before=1), traced.constants, given
+        return self.step.compilable(traced.graph, fixed, before=1), traced.constants, given
 
 
 @dataclass(frozen=True)
@@ -90,23 +92,21 @@ class Pullback:
     given: list[bool]
     state: Snapshot
 
-    def __call__(self, seed: Tensor, inputs: Sequence[Tensor]) -> Gradients:
-        if torch.is_grad_enabled() or not _torch.is_ordinary(seed):
-            return self._eagerly(seed, inputs)
-        found = iter(self.program([seed.contiguous(), *inputs, *self.constants], self.varying))
+    def __call__(self, grad: Tensor, inputs: Sequence[Tensor]) -> Gradients:
+        if torch.is_grad_enabled() or not _torch.is_ordinary(grad):
+            return self._eagerly(grad, inputs)
+        found = iter(self.program([grad.contiguous(), *inputs, *self.constants], self.varying))
         return tuple(next(found) if present else None for present in self.given)
 
-    def _eagerly(self, seed: Tensor, inputs: Sequence[Tensor]) -> Gradients:
-        """For a higher derivative or a batch of seeds, which the program cannot give."""
+    def _eagerly(self, grad: Tensor, inputs: Sequence[Tensor]) -> Gradients:
+        """Use autograd for higher derivatives and batched gradients, which the program lacks."""
         derivative, flags = self.derivative, (False, *self.derivative.wanted)
         if not torch.is_grad_enabled():
             with self.state.revisited():
-                return derivative(seed, *_torch.leaves(inputs, derivative.wanted))
+                return derivative(grad, *_torch.leaves(inputs, derivative.wanted))
 
-        def gradients(*values: Tensor) -> Gradients:
-            return derivative(*values, create_graph=True)
-
-        return _Evaluated.apply(gradients, self.state, flags, seed, *inputs, *derivative.sources)
+        gradients = functools.partial(derivative, create_graph=True)
+        return _Evaluated.apply(gradients, self.state, flags, grad, *inputs, *derivative.sources)
 
 
 class CompiledStep(torch.autograd.Function):
@@ -120,10 +120,10 @@ class CompiledStep(torch.autograd.Function):
         return step(inputs)
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> Gradients:
-        if seeds[0] is None:
+    def backward(ctx: Any, *grads: Tensor | None) -> Gradients:
+        if grads[0] is None:
             return (None,) * len(ctx.needs_input_grad)
-        found = iter(ctx.back(seeds[0], ctx.saved_tensors))
+        found = iter(ctx.back(grads[0], ctx.saved_tensors))
         inputs = [next(found) if needed else None for needed in ctx.back.derivative.wanted]
         return None, None, *inputs, *found
 
@@ -136,11 +136,7 @@ class _Evaluated(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any,
-        f: Callable[..., Gradients],
-        state: Snapshot,
-        flags: Sequence[bool],
-        *values: Tensor,
+        ctx: Any, f: Backward, state: Snapshot, flags: Sequence[bool], *values: Tensor
     ) -> Gradients:
         inputs, ctx.sources = values[: len(flags)], values[len(flags) :]
         ctx.f, ctx.state = f, state
@@ -150,8 +146,8 @@ class _Evaluated(torch.autograd.Function):
         return tuple(None if value is None else value.detach().clone() for value in results)
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> Gradients:
-        inputs, given = ctx.saved_tensors, [k for k, seed in enumerate(seeds) if seed is not None]
+    def backward(ctx: Any, *grads: Tensor | None) -> Gradients:
+        inputs, given = ctx.saved_tensors, [k for k, grad in enumerate(grads) if grad is not None]
         flags = [value.is_floating_point() for value in inputs]
 
         def gradients(*values: Tensor) -> Gradients:
@@ -159,11 +155,10 @@ class _Evaluated(torch.autograd.Function):
             with torch.enable_grad():
                 results = ctx.f(*points)
             sources = [*(value for value in points if value.requires_grad), *ctx.sources]
-            found = iter(
-                _torch.local_gradients([results[k] for k in given], weights, sources, True)
-            )
+            outputs = [results[k] for k in given]
+            found = iter(_torch.local_gradients(outputs, weights, sources, True))
             return *(next(found) if value.requires_grad else None for value in points), *found
 
-        values = (*inputs, *(seeds[k] for k in given), *ctx.sources)
+        values = (*inputs, *(grads[k] for k in given), *ctx.sources)
         found = _Evaluated.apply(gradients, ctx.state, flags + [False] * len(given), *values)
         return None, None, None, *found

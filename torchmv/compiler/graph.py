@@ -1,4 +1,4 @@
-"""Traced graphs for any sizes, identified by their code."""
+"""Traced graphs that accept inputs of any size, and are compared by their code."""
 
 import copy
 import functools
@@ -16,11 +16,11 @@ from torchmv.compiler import functions, intermediates, pairs, rewrites
 from torchmv.compiler.program import UNROLLED_SUMS, Program, options
 from torchmv.parallel import collectives
 
-# Below this much work in a step, threads and further buffers cost more than they give.
+# Below this much work in a step, threads and further buffers cost more than they save.
 _THREADED = 2**20
-# The work of a normal draw.
+# A normal draw costs about this many additions.
 _DRAW = 100
-# A graph of more nodes is not worth compiling twice over, in a loop that takes a pair of steps.
+# The fused loop holds two copies of the step, so a graph of more nodes compiles too slowly.
 _SHORT_GRAPH = 160
 
 
@@ -31,7 +31,7 @@ class StepGraph:
         graph: its first input is the particles ``(..., N, d)``.
         fixed: sizes that belong to the model, for which the program is specialised.
         leading: how many inputs have sizes that vary between runs.
-        tile, height: which input numbers the tiles of pairs, if any, and the rows in a tile.
+        tile, height: the position of the input that holds a tile's index, and the rows in a tile.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class StepGraph:
         self.threads = torch.get_num_threads() if large else 1
         self.device, self.fixed = x.device, fixed
         fixed = fixed if self._tiles is None else fixed | {height}
-        intermediates.store_dear_values(graph, x.numel() * UNROLLED_SUMS, broadcasts=large)
+        intermediates.store_expensive_values(graph, x.numel() * UNROLLED_SUMS, broadcasts=large)
         self.varying = [
             [dim for dim, size in enumerate(example.shape) if size > 1 and size not in fixed]
             for example in examples[:leading]
@@ -77,13 +77,8 @@ class StepGraph:
     def program(self, f: Callable[..., Any]) -> Program:
         # The C++ wrapper frees a view that a loop over tiles still reads.
         wrapped = self.device.type == "cpu" and self._tiles is None
-        chosen = options(
-            wrapped,
-            self.threads,
-            realize_reads_threshold=64,
-            realize_cpu_acc_reads_threshold=64,
-        )
-        return Program(f, f"{f.__name__}_{self._key}", chosen)
+        limits = {"realize_reads_threshold": 64, "realize_cpu_acc_reads_threshold": 64}
+        return Program(f, f"{f.__name__}_{self._key}", options(wrapped, self.threads, **limits))
 
 
 def _size_sources(
@@ -120,11 +115,11 @@ def _size_sources(
 
 
 @functools.lru_cache(maxsize=128)
-def single_program(kernel: StepGraph) -> Program:
-    """``(*inputs) -> outputs``."""
-    module = kernel.module()
+def single_program(graph: StepGraph) -> Program:
+    """The program that evaluates ``graph`` once."""
+    module = graph.module()
 
     def single(*inputs: Tensor) -> Any:
         return module(*inputs)
 
-    return kernel.program(single)
+    return graph.program(single)

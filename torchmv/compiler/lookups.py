@@ -31,10 +31,10 @@ class Checks:
     """
 
     def __init__(self, height: int) -> None:
-        self._height, self._busy = height, False
+        self._height, self._reentered = height, False
         self.failures: list[Tensor] = []
 
-    def poison(self, x: Tensor) -> Tensor:
+    def nan_if_failed(self, x: Tensor) -> Tensor:
         """``x``, or NaN if one of the conditions holds."""
         if not self.failures:
             return x
@@ -54,7 +54,7 @@ class Checks:
         return table
 
     def _look_up(self, name: str, op: Any, values: Tensor, *args: Any, **kwargs: Any) -> Any:
-        if self._busy:  # The call below comes here again.
+        if self._reentered:  # The call below comes here again.
             return NotImplemented
         first, *rest = args
         if name in ("index", "index_put"):
@@ -70,11 +70,11 @@ class Checks:
             first = self._clamp(first, size, name == "take")
         elif values.ndim and rest[0].shape != (self._height,):
             rest[0] = self._clamp(rest[0], values.shape[first], name == "index_fill")
-        self._busy = True
+        self._reentered = True
         try:
             return op(values, first, *rest, **kwargs)
         finally:
-            self._busy = False
+            self._reentered = False
 
     def _clamp(self, index: Tensor, size: int, from_end: bool) -> Tensor:
         inside = index.clamp(-size if from_end else 0, size - 1)

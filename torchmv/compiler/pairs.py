@@ -20,7 +20,7 @@ from torchmv.errors import CompileError
 from torchmv.measure.pairwise import Interactions
 from torchmv.measure.values import Kernel
 
-# So many pairs may be stored.
+# Up to this many pairs are evaluated at once, without tiles.
 _UNTILED_PAIRS = 2**20
 _PRIMES = (61, 59, 67, 71, 73, 79, 83, 89, 97, 101, 103, 107, 109, 113, 127)
 _MOST_KNOWN = 32
@@ -28,13 +28,13 @@ _known_sizes: dict[tuple[str, frozenset[int]], set[int]] = {}
 
 
 def tile_height(sizes: Iterable[int]) -> int:
-    """The rows in a tile: a prime that divides none of ``sizes``, and so marks its dimension."""
+    """The rows in a tile: a prime that divides none of ``sizes``, so that shapes reveal tiles."""
     others = [size for size in sizes if size]
     return next(n for n in _PRIMES if all(size % n for size in others))
 
 
 def sizes_besides_tiles(graph: Graph, other: Callable[[], Graph]) -> set[int]:
-    """The sizes in ``graph`` that stay in the ``other`` trace, whose tiles have another height."""
+    """The sizes in ``graph`` that also occur in the ``other`` trace, with another tile height."""
     key = code(graph), frozenset(_sizes(graph))
     if key not in _known_sizes:
         if len(_known_sizes) == _MOST_KNOWN:
@@ -61,7 +61,7 @@ class TracedInteractions(Interactions):
         if not 2 * height < count <= self._particles or count * y.numel() <= _UNTILED_PAIRS:
             return super()._evaluate(kernel, x, y)
         rows = self._tile * height + torch.arange(height, device=x.device)
-        exists = rows.double() < count  # as a float, so that the count becomes an input
+        exists = rows.double() < count  # Comparing floats makes the count an input of the graph.
         rows = rows * exists
         means = super()._evaluate(kernel, x.index_select(-2, rows), y)
         axis = max(x.ndim, y.ndim) - 2
@@ -71,7 +71,7 @@ class TracedInteractions(Interactions):
 
 
 def loop_over_tiles(graph: Graph, tile: Node, height: int) -> GraphModule:
-    """``graph`` as a module in which loops set the input ``tile``, whose given value is ignored."""
+    """Turn ``graph`` into a module that loops over all tiles and ignores its input ``tile``."""
     inside, sums, stages = _classify(graph, tile, height)
     root, result = torch.nn.Module(), Graph()
     copies: dict[Node, Node] = {}
@@ -88,9 +88,8 @@ def loop_over_tiles(graph: Graph, tile: Node, height: int) -> GraphModule:
             body, inputs = _body(graph, tile, wanted, inside)
             root.add_module(f"tile{stage}", body)
             arguments = [copies[node] for node in inputs]
-            totals = result.call_function(
-                _sum_tiles, (result.get_attr(f"tile{stage}"), height, x, *arguments)
-            )
+            module = result.get_attr(f"tile{stage}")
+            totals = result.call_function(_sum_tiles, (module, height, x, *arguments))
             for index, node in enumerate(wanted):
                 copies[node] = result.call_function(operator.getitem, (totals, index))
     result.node_copy(outside[-1], copies.__getitem__)
@@ -126,7 +125,7 @@ def _classify(
 def _body(
     graph: Graph, tile: Node, wanted: list[Node], inside: set[Node]
 ) -> tuple[GraphModule, list[Node]]:
-    """One tile's share of ``wanted``, as a module of its number and of the nodes returned."""
+    """A module that computes one tile's share of ``wanted``, and its inputs besides the tile."""
     needed = set(wanted)
     for node in reversed(graph.nodes):
         if node in needed and (node in inside or node in wanted):

@@ -23,7 +23,7 @@ class Program:
         # `torch.compile` keeps a bounded cache for each code object, so each program gets its own.
         code = f.__code__.replace(co_name=name)
         own = types.FunctionType(code, f.__globals__, name, f.__defaults__, f.__closure__)
-        # The disk cache takes loops only if marked. The name, with its hash, joins the key.
+        # The disk cache accepts a loop only if it is marked. The name becomes part of the key.
         marked = {"torch.ops.higher_order.while_loop": name}
         options = options | _torch.inductor_options(unsafe_marked_cacheable_functions=marked)
         self._compiled = torch.compile(own, fullgraph=True, options=options)
@@ -34,12 +34,12 @@ class Program:
         """Run it, compiling first if need be. A failure to compile raises `CompileError`."""
         if self._failure is not None:
             raise self._failure
-        # Fresh tensors, since the compiler would guard on the base of a view and on requires_grad.
+        # Use fresh tensors, or the compiler would guard on a view's base and on requires_grad.
         inputs = [value.data for value in inputs]
         for tensor, dims in zip(inputs, varying, strict=False):
             _torch.mark_dynamic(tensor, dims)
         try:
-            # A trace holds its casts already.
+            # Turn autocast off, since the trace already contains its casts.
             with torch.no_grad(), full_precision(inputs[0].device):
                 return self._compiled(*inputs)
         except Exception as error:
@@ -72,7 +72,7 @@ def options(wrapped: bool, threads: int, **more: Any) -> dict[str, Any]:
         cpp_wrapper=wrapped,  # a loop in C++, and cheaper calls
         cpp__threads=threads,
         cpp__vec_isa_ok=True,  # probing the compiler takes ten seconds
-        cpp__enable_tiling_heuristics=False,  # they give up on vectors where d > 1
+        cpp__enable_tiling_heuristics=False,  # they prevent vectorisation if d > 1
         _post_fusion_custom_pass=_torch.loop_buffer_pass(),
         cpp__enable_floating_point_contract_flag="fast",  # fused multiply-adds
         max_fusion_size=1000,
@@ -85,5 +85,5 @@ def options(wrapped: bool, threads: int, **more: Any) -> dict[str, Any]:
 
 
 def dense(values: Tensor) -> Tensor:
-    """``values`` with the usual strides, also in dimensions of size 1, on which programs guard."""
+    """``values`` with standard strides, even for a size of 1, as other strides would recompile."""
     return values.contiguous().view(-1).view(values.shape)

@@ -1,7 +1,7 @@
 """Reuse of a trace by a later run that provably takes the same step.
 
-Tracing takes tens of milliseconds, which is longer than a whole compiled run of a small system. One
-eager step takes about one, and its operations, numbers and captured tensors determine the trace.
+Tracing takes tens of milliseconds, which is longer than a whole compiled run of a small system. An
+eager step takes about 1 ms, and its operations, numbers and captured tensors determine the trace.
 """
 
 import math
@@ -33,7 +33,7 @@ def reused(
     pairs: float,
     make: Callable[[], T],
 ) -> T:
-    """``make()``, the trace of ``f``, or an earlier one of ``stepper`` with the same operations.
+    """Trace ``f`` with ``make()``, unless ``stepper`` has a trace of the same operations.
 
     ``inputs`` describes the arguments of ``f`` as `_torch.trace` does; the first is the particles.
     """
@@ -44,7 +44,7 @@ def reused(
         key, captured = _operations(f, inputs)
     except Exception:  # Tracing reports what is wrong with the model.
         return make()
-    if not all(tensor.is_leaf for tensor in captured):  # it would keep an old graph alive
+    if not all(tensor.is_leaf for tensor in captured):  # Caching would keep an old graph alive.
         return make()
     kept = _kept.setdefault(stepper, {})
     if key not in kept:
@@ -60,7 +60,7 @@ def _operations(f: Callable[..., Any], inputs: Inputs) -> tuple[Hashable, list[T
     captured: list[Tensor] = []
     operations: list[Hashable] = []
 
-    def call(value: Tensor, name: Hashable) -> None:
+    def label(value: Tensor, name: Hashable) -> None:
         names[id(value)] = weakref.ref(value), name  # an id alone may outlive its tensor
 
     def describe(value: Any) -> Hashable:
@@ -71,7 +71,7 @@ def _operations(f: Callable[..., Any], inputs: Inputs) -> tuple[Hashable, list[T
         if id(value) not in names or names[id(value)][0]() is not value:
             captured.append(value)
             kind = value.shape, value.stride(), value.dtype, value.device, value.requires_grad
-            call(value, (id(value), kind))
+            label(value, (id(value), kind))
         return names[id(value)][1]
 
     def seen(op: Any, arguments: list[Any], results: list[Any]) -> None:
@@ -81,11 +81,11 @@ def _operations(f: Callable[..., Any], inputs: Inputs) -> tuple[Hashable, list[T
             operations.append((op, describe(arguments), torch.is_grad_enabled()))
         for index, result in enumerate(results):
             if isinstance(result, Tensor):
-                call(result, (len(operations), index))
+                label(result, (len(operations), index))
 
     values = [like.new_zeros(shape, requires_grad=like.requires_grad) for shape, like in inputs]
     for position, value in enumerate(values):
-        call(value, position)
+        label(value, position)
     _torch.watch_operations(lambda: f(*values), seen)
     kinds = tuple((value.shape, value.dtype, value.device, value.requires_grad) for value in values)
     return (kinds, torch.get_num_threads(), tuple(operations)), captured

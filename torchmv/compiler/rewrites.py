@@ -12,8 +12,8 @@ from torchmv import _torch
 
 aten = torch.ops.aten
 
-# Operations that take a Python number, and their twins that take a tensor in its place.
-_TWINS = {
+# Operations that take a Python number, and the overloads that take a tensor in its place.
+_TENSOR_OVERLOADS = {
     **{
         getattr(getattr(aten, name), overload): getattr(aten, name).Tensor
         for name in ("add", "sub", "mul", "div", "rsub", "remainder", "fmod")
@@ -44,7 +44,6 @@ _NEW = {
 
 
 def inputs(graph: Graph) -> list[Node]:
-    """The graph's inputs, in order."""
     return [node for node in graph.nodes if node.op == "placeholder"]
 
 
@@ -55,7 +54,7 @@ def value(node: Any) -> Tensor | None:
 
 
 def add_input(graph: Graph, name: str, example: Tensor) -> Node:
-    """A new last input."""
+    """Append an input to the graph."""
     with graph.inserting_after(inputs(graph)[-1]):
         node = graph.placeholder(name)
     node.meta["val"] = example
@@ -63,17 +62,15 @@ def add_input(graph: Graph, name: str, example: Tensor) -> Node:
 
 
 def simplify(graph: Graph) -> None:
-    """Remove repeats and dead code: each derivative evaluates its coefficient again."""
+    """Remove dead code and repeated operations, which arise as derivatives repeat a coefficient."""
     known: dict[Any, Node] = {}
     for node in list(graph.nodes):
         if node.op not in ("call_function", "get_attr"):
             continue
         if node.target in _NEW and (example := value(node)) is not None:
             # These read only the dtype and device of a tensor, which should not count as a use.
-            node.target, node.args = (
-                aten.full.default,
-                (node.args[1], *_NEW[node.target], *node.args[2:]),
-            )
+            node.args = node.args[1], *_NEW[node.target], *node.args[2:]
+            node.target = aten.full.default
             node.kwargs = {"dtype": example.dtype, "device": example.device}
         if node.target is aten.alias.default or _keeps_shape(node):
             same = node.args[0]
@@ -133,10 +130,11 @@ def lift_numbers(graph: Graph, device: torch.device) -> Tensor:
                     if isinstance(fill, Node):
                         node.target, node.kwargs = aten.expand_copy.default, {}
                         node.args = fill, list(result.shape)
-            elif node.target in _TWINS and not _is_plain_power(node):
+            elif node.target in _TENSOR_OVERLOADS and not _is_plain_power(node):
                 count = 3 if node.target in (aten.clamp.default, aten.masked_fill.Scalar) else 2
                 lifted = [lift(arg, like) for arg in node.args[:count]]
-                node.target, node.args = _TWINS[node.target], (*lifted, *node.args[count:])
+                node.args = *lifted, *node.args[count:]
+                node.target = _TENSOR_OVERLOADS[node.target]
     source.meta["val"] = torch.tensor([*numbers, 0.0], dtype=torch.float64).to(device)
     return source.meta["val"]
 
@@ -148,10 +146,10 @@ def _is_plain_power(node: Node) -> bool:
 
 
 def lift_sizes(graph: Graph, sizes: dict[int, Callable[[], Node]]) -> None:
-    """Read each of ``sizes`` from the inputs' shapes, wherever the graph has it as a size.
+    """Replace each of the constant ``sizes`` in the graph by a size read from the inputs.
 
-    For the traced shapes that changes nothing. Another run shares the program only if its own
-    trace gives the same code, so a size that equals an unrelated number cannot mislead.
+    This changes nothing for the traced shapes. Another run shares the program only if its own
+    trace gives the same code, so a size that equals an unrelated number does no harm.
     """
     first = next(node for node in graph.nodes if node.op != "placeholder")
     made: dict[int, Node] = {}

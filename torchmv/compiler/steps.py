@@ -27,7 +27,7 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot, restoring_state
 
 
-class ChangesItself(CompileError):
+class StatefulStep(CompileError):
     """The step changes the model or a random generator."""
 
 
@@ -56,8 +56,8 @@ class CompiledSteps:
         self._has_stepped = True
         return self._advance(x, start, stop)
 
-    def forget(self) -> None:
-        """Make the programs stale."""
+    def invalidate(self) -> None:
+        """Mark the programs as stale, so that the step is traced again."""
         self._state = None
 
     def is_stale(self, x: Tensor) -> bool:
@@ -80,58 +80,57 @@ class CompiledSteps:
                     "read only once. Use compile=False."
                 )
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-                step, kernel = self._trace(x, before)
+                step, graph = self._trace(x, before)
                 _require_plain(step.constants)
                 self._tiled = TILE in step.fields
                 self.has_checks = step.has_checks and self.driver.system.total is None
                 state = before.with_tensors(step.constants)
                 with program.failing_as("The step cannot be compiled"):
-                    self._advance = self._choose(step, kernel, x, state)
+                    self._advance = self._choose(step, graph, x, state)
                     if fresh := (self._advance.program, x.shape) not in self._verified():
-                        # Shards may compile other programs, or fail to, so none waits for another.
+                        # Do not communicate here: another process may skip this call or fail in it.
                         collectives.with_transport(collectives.blank, self._advance.compile, x)
             if fresh and self.driver.system.total is None:
                 self.verify(x, start)
         self._state = state
 
     def _trace(self, x: Tensor, before: Snapshot) -> tuple[TracedStep, StepGraph]:
-        """One trace stands for all steps if it leaves all that the stepper can reach as it was."""
+        """Trace a step. The trace is valid for all steps only if it leaves the model unchanged."""
         stepper, driver = self.stepper, self.driver
 
         def traced() -> tuple[TracedStep, StepGraph]:
             step = trace_step(stepper, driver, x)
             fixed = {x.shape[-1], driver.system.shape[-1], driver.system.common} - {0}
             fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
-            return step, step.kernel(step.graph, fixed)
+            return step, step.compilable(step.graph, fixed)
 
-        def rehearse(x: Tensor) -> None:
+        def eager_step(x: Tensor) -> None:
             with values_only():
                 take_step(stepper, driver, x, {})
 
         what = "The step cannot be traced, perhaps as it branches on a tensor or leaves PyTorch"
         try:
             with program.failing_as(what):
-                found = reused(
-                    stepper, driver, rehearse, [(x.shape, x.detach())], self._pairs, traced
-                )
+                inputs = [(x.shape, x.detach())]
+                found = reused(stepper, driver, eager_step, inputs, self._pairs, traced)
         except CompileError as error:
             if before.changed():
-                raise ChangesItself(*error.args) from error.__cause__
+                raise StatefulStep(*error.args) from error.__cause__
             raise
         if changed := before.changed():
-            raise ChangesItself(
+            raise StatefulStep(
                 f"A step changes {changed}, and a compiled run would do so only once. Move that "
                 "change to a callback, or use compile=False."
             )
         return found
 
     def _choose(
-        self, step: TracedStep, kernel: StepGraph, x: Tensor, state: Snapshot
+        self, step: TracedStep, graph: StepGraph, x: Tensor, state: Snapshot
     ) -> FusedLoop | Stepwise:
         driver = self.driver
         for name in noise_fields(step.fields):
             driver.require(name)
-        parts = driver, kernel, step.fields, _unaliased(step.constants, x)
+        parts = driver, graph, step.fields, _unaliased(step.constants, x)
         constant = TIME, TILE, Field.SHUFFLE
         noise = [driver.tracks_gradients and name not in constant for name in step.fields]
         sources = tuple(value for value in step.constants if value.requires_grad)
@@ -139,20 +138,20 @@ class CompiledSteps:
         if torch.is_grad_enabled() and (x.requires_grad or sources or any(noise)):
             self._sources = sources
             derivative = Derivative(self.stepper, driver, step, (True, *noise), sources)
-            return Stepwise(*parts, self._pullback(derivative, kernel.fixed, x, state))
+            return Stepwise(*parts, self._pullback(derivative, graph.fixed, x, state))
         if x.device.type != "cpu" or TILE in step.fields:
             return Stepwise(*parts)
-        return (FusedLoop if FusedLoop.suits(driver, kernel, step.fields) else BlockLoop)(*parts)
+        return (FusedLoop if FusedLoop.suits(driver, graph, step.fields) else BlockLoop)(*parts)
 
     def _pullback(
         self, derivative: Derivative, fixed: set[int], x: Tensor, state: Snapshot
     ) -> Pullback:
         traced = functools.partial(derivative.traced, x, fixed)
-        kernel, constants, given = reused(
+        graph, constants, given = reused(
             self.stepper, self.driver, derivative, derivative.examples(x), self._pairs, traced
         )
         copies = [program.dense(value.detach().clone()) for value in constants]
-        return Pullback(derivative, single_program(kernel), kernel.varying, copies, given, state)
+        return Pullback(derivative, single_program(graph), graph.varying, copies, given, state)
 
     def _verified(self) -> set[Hashable]:
         """The forward programs and the shapes that have agreed with the stepper."""

@@ -50,8 +50,8 @@ class TracedStep(Traced):
     height: int
     has_checks: bool
 
-    def kernel(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
-        """``graph`` ready to compile. Its inputs are ``before`` others, then those of this step."""
+    def compilable(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
+        """Prepare ``graph``, which takes ``before`` extra inputs and then those of this step."""
         tile = before + 1 + self.fields.index(TILE) if TILE in self.fields else None
         return StepGraph(graph, fixed, before + 1 + len(self.fields), tile, self.height)
 
@@ -74,15 +74,15 @@ def take_step(
         return stepper(fetch(TIME), x, increment)
     interactions = pairs.TracedInteractions(fetch(TILE), height, x.shape[-2])
     increment = replace(increment, interactions=interactions)
-    with lookups.ScalarIndices(), OwnTangents(), _Failures() as failures:
+    with lookups.ScalarIndices(), OwnTangents(), _FirstError() as failures:
         result = stepper(fetch(TIME), x, increment).contiguous()
     if failures.first is not None:
         raise failures.first
     return result
 
 
-class _Failures(TorchFunctionMode):
-    """Keeps an error that the model catches, which may arise only in a trace."""
+class _FirstError(TorchFunctionMode):
+    """Records an error even if the model catches it, since an eager step might not raise it."""
 
     first: Exception | None = None
 
@@ -129,7 +129,7 @@ def _without_mutation(module: GraphModule, inputs: Inputs) -> GraphModule:
 
 
 def trace_step(stepper: Stepper, driver: Driver, x: Tensor) -> TracedStep:
-    """Trace the stepper, with a height of tiles that no other size in the step is a multiple of."""
+    """Trace the stepper, with a tile height that divides no other size in the step."""
     known = [x.shape, *(shape for shape, _ in field_kinds(driver).values())]
     sizes = {driver.system.particles, *(size for shape in known for size in shape)}
     step = _trace_step(stepper, driver, x, pairs.tile_height(sizes))
@@ -149,7 +149,7 @@ def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> Tra
 
     def step(x: Tensor, *values: Tensor) -> tuple[Tensor]:
         fields = dict(zip(kinds, values, strict=True))
-        return (checks.poison(take_step(stepper, driver, x, fields, height)),)
+        return (checks.nan_if_failed(take_step(stepper, driver, x, fields, height)),)
 
     inputs = [(shape, x.new_empty(0, dtype=dtype)) for shape, dtype in kinds.values()]
     traced = trace(step, [(x.shape, x.detach()), *inputs], checks)

@@ -11,7 +11,7 @@ from torchmv.errors import CompileError
 
 Step = Callable[[Tensor], Tensor]
 
-# Rounding may put this share of a large system on the other side of a threshold.
+# This share of the values may differ, since rounding can move a particle across a discontinuity.
 _OUTLIERS = 1e-3
 
 
@@ -22,10 +22,10 @@ def verify(compiled: Step, eager: Step, x: Tensor, sources: Sequence[Tensor] | N
         sources: the captured tensors in which to compare gradients too, or None for no gradients.
     """
     x, weights = x.detach(), quasi_random(x)
-    try:  # Rounding would decide a tie, such as that of particles that start at one point.
+    try:  # Perturb x, since rounding would break ties, such as those of a start at one point.
         point = x + (x.abs() + 1) * 1e-3 * weights
         expected = _outcome(eager, point, weights, sources)
-    except Exception:  # outside the model's domain
+    except Exception:  # The perturbed point is outside the model's domain.
         point, expected = x, _outcome(eager, x, weights, sources)
     found = _outcome(compiled, point, weights, sources)
     eps = torch.finfo(x.dtype).eps
@@ -51,10 +51,8 @@ def _outcome(
         return [result.detach()]
     found = _torch.local_gradients([result], [weights], [x, *sources])
     pairs = zip(found, [x, *sources], strict=True)
-    return [
-        result.detach(),
-        *(torch.zeros_like(z) if g is None else g.to_dense() for g, z in pairs),
-    ]
+    gradients = [torch.zeros_like(z) if g is None else g.to_dense() for g, z in pairs]
+    return [result.detach(), *gradients]
 
 
 def _differ(found: Tensor, expected: Tensor, tolerance: Tensor) -> bool:

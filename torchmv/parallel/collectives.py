@@ -1,4 +1,4 @@
-"""Sums and joins over shards that forward-mode derivatives, `vmap` and tracing pass through."""
+"""Sums and concatenations over shards that support forward-mode derivatives, `vmap` and tracing."""
 
 from collections.abc import Callable
 from contextvars import ContextVar, copy_context
@@ -11,19 +11,19 @@ from torch.fx import Graph
 from torchmv import _torch, memory
 from torchmv.parallel.shards import Shards, padded
 
-# A compiled program holds no Python objects: its collectives call whatever its caller puts here.
+# A compiled program cannot hold Python objects, so its collectives call the function set here.
 transport: ContextVar[Callable[[Tensor, str, int], Tensor]] = ContextVar("transport")
 
 
 def with_transport(send: Callable[..., Tensor], f: Callable[..., Any], *args: Any) -> Any:
-    """``f(*args)``, whose compiled programs carry out their collectives with ``send``."""
+    """Call ``f(*args)``, and let its compiled programs carry out collectives with ``send``."""
     context = copy_context()
     context.run(transport.set, send)
     return context.run(f, *args)
 
 
 def communicating(shards: Shards, f: Callable[..., Any], *args: Any) -> Any:
-    """``f(*args)``, whose compiled programs send their collectives between the ``shards``."""
+    """Call ``f(*args)``, and let its compiled programs communicate between the ``shards``."""
     errors: list[BaseException] = []
 
     def noting_errors(values: Tensor, kind: str, rows: int) -> Tensor:
@@ -100,7 +100,7 @@ def keep_in_order(graph: Graph) -> None:
 
 
 class _Message:
-    """One collective. It is no tuple, which `torch.func` would take apart."""
+    """The arguments of a collective. They are not a tuple, which `torch.func` would flatten."""
 
     def __init__(self, shards: Shards, kind: str, rows: int) -> None:
         self.shards, self.kind, self.rows = shards, kind, rows
@@ -124,9 +124,7 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(tangents[0], ctx.message)
 
     @staticmethod
-    def vmap(
-        info: Any, dims: tuple[Any, ...], values: Tensor, message: _Message
-    ) -> tuple[Tensor, int]:
+    def vmap(info: Any, dims: Any, values: Tensor, message: _Message) -> tuple[Tensor, int]:
         return _Linear.apply(values.movedim(dims[0], 0), message), 0
 
     @staticmethod

@@ -54,8 +54,8 @@ class ShardedMeasure(EmpiricalMeasure):
         return self.add_shards(super()._average(values, dim) * share)
 
     def _pairwise(self, kernel: Kernel, x: Tensor) -> Tensor:
-        # A kernel may call this measure, once a tile, and processes have unequally many tiles.
-        # So the measure is whole while the kernel runs, and such calls need no collective.
+        # A kernel may call this measure once for each tile, and processes differ in their numbers
+        # of tiles. So gather all atoms first, after which such calls need no collective.
         with self._whole():
             return super()._pairwise(kernel, x)
 

@@ -12,16 +12,16 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_PATIENCE = timedelta(seconds=0.25)
+_POLL_INTERVAL = timedelta(seconds=0.25)
 _SHARED_ERRORS = (MemoryError, OSError, ValueError, TypeError, NotImplementedError)
 
 
 class ProcessLost(RuntimeError):
-    """Another process of the group has ended without a word."""
+    """Another process of the group has ended without reporting an error."""
 
 
 class Processes:
-    """A process group or, for None, this process alone. All make the same calls in one order.
+    """A process group, or this process alone for None. All must make the same calls in order.
 
     Attributes:
         device: where the group's own small messages live.
@@ -84,14 +84,14 @@ class Processes:
         """Every process's ``value``, by rank."""
         if self.group is None:
             return [value]
-        self.reduce_counts(0)  # unlike the next call, this one notices a failure
+        self.reduce_counts(0)  # Unlike `all_gather_object`, this notices a failed process.
         values: list[Any] = [None] * self.count
         dist.all_gather_object(values, value, self.group)
         return values
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """A block without collectives whose error, on any process, is raised on all."""
+        """If the block fails on any process, raise on all. It must not contain a collective."""
         try:
             yield
         except Exception as error:
@@ -103,8 +103,8 @@ class Processes:
             raise kind(cause)
 
     @contextlib.contextmanager
-    def announcing(self) -> Iterator[None]:
-        """A block whose error frees the other processes from the collective that they wait in."""
+    def sharing_errors(self) -> Iterator[None]:
+        """If the block fails, tell the other processes, so that they stop waiting for this one."""
         try:
             yield
         except BaseException as error:
@@ -113,13 +113,13 @@ class Processes:
             raise
 
     def post(self, name: str, text: str) -> None:
-        """Leave a note for all processes, unless there is one of this name. No one has to wait."""
+        """Store ``text`` for all processes, unless ``name`` is set already. This does not block."""
         if self.group is not None:
             with contextlib.suppress(RuntimeError):  # the store may have died with its process
                 self.group.get_group_store().compare_set(f"torchmv/{self._run}/{name}", "", text)
 
     def read(self, name: str) -> str | None:
-        """The note of this name, if there is one."""
+        """The text that was posted under ``name``, or None."""
         if self.group is not None and self._run is not None:
             store, key = self.group.get_group_store(), f"torchmv/{self._run}/{name}"
             with contextlib.suppress(RuntimeError):
@@ -127,14 +127,14 @@ class Processes:
         return None
 
     def _finishes(self, work: dist.Work) -> bool:
-        """Wait until ``work`` has ended, or for one more while after a failure is announced."""
-        doomed = False
+        """Wait for ``work``. Give up, with False, one interval after another process has failed."""
+        failed = False
         while True:
             with contextlib.suppress(RuntimeError):  # a timeout, or an error that the caller gets
-                work.wait(_PATIENCE)
-            if work.is_completed() or doomed:
+                work.wait(_POLL_INTERVAL)
+            if work.is_completed() or failed:
                 return work.is_completed()
-            doomed = self.read("failure") is not None
+            failed = self.read("failure") is not None
 
     def _cause(self, error: BaseException) -> str:
         text = f"Rank {self.rank} stopped with {type(error).__name__}: {error}".removesuffix(": ")

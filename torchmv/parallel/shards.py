@@ -1,9 +1,8 @@
 """The rows of a particle system that each process holds, and the moving of rows between them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 import torch.distributed as dist
@@ -12,7 +11,7 @@ from torch import Tensor
 from torchmv import memory
 from torchmv.parallel.processes import Processes
 
-# Numbers from each process in one message to or from rank 0, which bounds its device's buffers.
+# A message to or from rank 0 holds at most this many numbers a process, to bound its buffers.
 _MESSAGE = 2**20
 
 
@@ -24,12 +23,12 @@ class Shards:
     counts: tuple[int, ...]
 
     @classmethod
-    def of(cls, processes: Processes, held: int) -> Shards:
-        """From the number of particles that each process holds."""
+    def of(cls, processes: Processes, held: int) -> Self:
+        """The shards of a run in which this process holds ``held`` particles."""
         return cls(processes, tuple(processes.exchange(held)))
 
     @classmethod
-    def even(cls, processes: Processes, total: int) -> Shards:
+    def even(cls, processes: Processes, total: int) -> Self:
         """``total`` particles in shards whose sizes differ by at most one."""
         if total < processes.count:
             raise ValueError(

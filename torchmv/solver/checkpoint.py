@@ -20,13 +20,13 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.parallel.rehearsal import tracks_gradients
+from torchmv.parallel.validation import tracks_gradients
 from torchmv.solver.backends.choice import CompileMode
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
 from torchmv.storage import older_files
-from torchmv.storage.checkpoint import STATE, Checkpoint, Store
+from torchmv.storage.checkpoint import STATE, Checkpoint, Store, refusal
 from torchmv.storage.fingerprint import fingerprint
 from torchmv.storage.model_state import Changes, ModelState
 
@@ -61,7 +61,7 @@ class RunCheckpoint:
         self._parts = self._read(problem.x0.device)
 
     def compile_mode(self, mode: CompileMode) -> CompileMode:
-        """The path that the run took before, since the two paths differ by rounding."""
+        """Choose eager or compiled steps as the stored run did, since they differ by rounding."""
         if not self._parts:
             return mode
         compiled = bool(self._parts["compiled"])
@@ -127,32 +127,30 @@ class RunCheckpoint:
 
     def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
         """Put back what the run had changed, or refuse to take more steps without it."""
-        lost, going_on = (
-            self._model.lost_iterator(),
-            int(parts["step"]) < self.problem.driver.grid.steps,
-        )
+        lost = self._model.lost_iterator()
+        unfinished = int(parts["step"]) < self.problem.driver.grid.steps
         if older_files.is_older(parts):
-            if going_on:
+            if unfinished:
                 older_files.warn_of_lost_state(self._stepper, self._probe)
             return
         if f"{STATE} 0" in parts:
-            lost = self._model.apply(self._own_changes(parts, going_on), self._probe) or lost
-        if going_on and lost:
+            lost = self._model.apply(self._own_changes(parts, unfinished), self._probe) or lost
+        if unfinished and lost:
             raise self._refusal(
                 f"{lost} changes during the run, and a checkpoint cannot store it",
                 "Keep what changes in numbers, tensors, arrays, lists or dicts, and make random "
                 "generators before the run.",
             )
 
-    def _own_changes(self, parts: Mapping[str, Tensor], going_on: bool) -> Changes:
-        """This rank's changes. Another number of processes can take over only what all shared."""
+    def _own_changes(self, parts: Mapping[str, Tensor], unfinished: bool) -> Changes:
+        """This rank's changes. With another number of processes, those of all ranks must agree."""
         count, device = int(parts["processes"]), parts["x"].device
         if count == self.processes.count:
             return Changes.of(parts, f"{STATE} {self.processes.rank}")
         everyone = [Changes.of(parts, f"{STATE} {rank}") for rank in range(count)]
         first, *others = (changes.without_global_generators() for changes in everyone)
         shared = fingerprint(first.decoded(device))
-        if going_on and any(fingerprint(other.decoded(device)) != shared for other in others):
+        if unfinished and any(fingerprint(other.decoded(device)) != shared for other in others):
             cause = "the model had a different state on each process"
             raise self._refusal(cause, f"Resume with {count} processes.")
         return first
@@ -162,7 +160,7 @@ class RunCheckpoint:
         stored: dict[str, Tensor] = {}
         if self._store is not None:
             stored, self._store.parts = self._store.parts, {}
-        # A sharded part is announced by its shape and dtype, and follows in pieces.
+        # For a sharded part, send the shape and dtype first, and then each process's rows.
         outline = {k: v.to("meta") if k in self.axes else v for k, v in stored.items()}
         parts = {}
         for name, part in self.processes.exchange(outline)[0].items():
@@ -175,10 +173,7 @@ class RunCheckpoint:
         return parts
 
     def _refusal(self, cause: str, advice: str) -> ValueError:
-        return ValueError(
-            f"Cannot resume from {self.checkpoint.path}: {cause}. The file was left as it is. "
-            f"{advice}"
-        )
+        return refusal(self.checkpoint.path, cause, advice)
 
 
 def _within(prefix: str, parts: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""Where a call of `solve` starts and which noise it takes: anew, or after an earlier call."""
+"""The start time and the noise of a call of `solve`, which may continue an earlier call."""
 
 import math
 from collections.abc import Mapping
@@ -16,11 +16,11 @@ from torchmv.storage.checkpoint import Checkpoint, stored_seed
 
 
 class _DefaultSeed(int):
-    """An integer that can be told from the same one given on purpose."""
+    """The type of the default seed, which distinguishes it from an explicit ``seed=0``."""
 
 
 class _DefaultTime(float):
-    """A time that can be told from the same one given on purpose."""
+    """The type of the default start time, which distinguishes it from an explicit ``t0=0``."""
 
 
 DEFAULT_SEED: int = _DefaultSeed(0)

@@ -1,4 +1,4 @@
-"""The loop of every run: a back end advances a state, and hooks look at it in between."""
+"""The loop of every run: a back end advances a state, and hooks run between the steps."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence

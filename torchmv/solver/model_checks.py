@@ -19,7 +19,7 @@ from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot
 
-# Checks are remembered only if that keeps at most so many numbers of a model, and of its particles.
+# Checks are cached only if the model and the sampled particles each have at most this many numbers.
 _MOST_KEPT = 2**14
 
 
@@ -42,7 +42,7 @@ class _Passed:
 def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
     """Try the model on a few particles, at the first, a middle and the last step.
 
-    A loop over seeds pays for that only once.
+    The result is cached, so a loop over seeds checks the model only once.
     """
     times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
     conditions, passed = _conditions(x0, times), vars(stepper).get("_passed")
@@ -56,7 +56,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
         stepper.check(probe)
         mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
     warn_each(mistakes)
-    small = sum(x.numel() if _is_kept(x) else math.inf for x in before.tensors) <= _MOST_KEPT
+    small = sum(x.numel() if _can_be_cached(x) else math.inf for x in before.tensors) <= _MOST_KEPT
     if conditions is not None and small and not before.incomplete and probe.x.shape != x0.shape:
         vars(stepper)["_passed"] = passed = _Passed(conditions, probe, mistakes)
         passed.state = Snapshot(stepper, generators=False)
@@ -70,14 +70,11 @@ def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
     rows = x0.detach().narrow(-2, 0, min(x0.shape[-2], max(SAMPLE_SIZES)))
     if rows.numel() > _MOST_KEPT or _torch.in_transform():
         return None
-    modes = (
-        torch.is_grad_enabled(),
-        torch.is_inference_mode_enabled(),
-        torch.is_autocast_enabled("cpu"),
-    )
-    return [x0.shape, x0.dtype, rows.numpy().tobytes(), times, modes]
+    modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    autocast = torch.is_autocast_enabled("cpu")
+    return [x0.shape, x0.dtype, rows.numpy().tobytes(), times, modes, autocast]
 
 
-def _is_kept(x: Tensor) -> bool:
-    """A computed tensor would keep its graph alive."""
+def _can_be_cached(x: Tensor) -> bool:
+    """Only a plain leaf tensor can, since any other would keep its autograd graph alive."""
     return _torch.is_ordinary(x) and x.is_leaf

@@ -13,8 +13,8 @@ from torchmv.noise.grid import Grid
 from torchmv.noise.path import Path
 from torchmv.parallel.measure import system_of
 from torchmv.parallel.processes import Processes
-from torchmv.parallel.rehearsal import require_shardable
 from torchmv.parallel.shards import Shards
+from torchmv.parallel.validation import require_shardable
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.model_checks import check_model
 
@@ -62,7 +62,7 @@ class Problem:
         return self.x0.shape[:-2].numel() * max(self.shards.counts)
 
     def settings(self) -> dict[str, Any]:
-        """All that decides the steps besides ``x0``, under the names that checkpoints store."""
+        """The settings of the steps besides ``x0``, under the names that checkpoints store."""
         path, grid = self.path, self.driver.grid
         if isinstance(path, BrownianPath):  # "auto" can mean another method in a sharded run.
             path = replace(path, levy_area=self.driver.method)

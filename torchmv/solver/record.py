@@ -178,16 +178,15 @@ class Record:
         return min(upcoming, default=None)
 
     def keep(self, fine_step: int, x: Tensor) -> None:
-        """Take what is due at ``fine_step`` from the particles there."""
+        """Record the states and observables that are due at ``fine_step``."""
         for _ in range(_count(self.saves or (), fine_step)):
             self.states.append(x)
         for _ in range(_count(self.observations, fine_step)):
             t, mu = as_time(self.driver.fine.time(fine_step), x), self.driver.system.measure(x)
             for name, f in self.functions.items():
                 value = f(t, x, mu)
-                self.observed[name].append(
-                    value if isinstance(value, Tensor) else x.new_tensor(value)
-                )
+                value = value if isinstance(value, Tensor) else x.new_tensor(value)
+                self.observed[name].append(value)
 
     def state_dict(self) -> dict[str, Tensor]:
         """What has been kept so far."""
@@ -222,9 +221,8 @@ class Record:
         return self._earlier_areas or bool(self.driver.drawn & (AREAS | COEFFICIENTS))
 
     def _times(self, indices: Sequence[int]) -> Tensor:
-        return torch.tensor(
-            [self.driver.fine.time(k) for k in indices], dtype=torch.float64, device="cpu"
-        )
+        times = [self.driver.fine.time(k) for k in indices]
+        return torch.tensor(times, dtype=torch.float64, device="cpu")
 
 
 def _count(indices: Sequence[int], index: int) -> int:
@@ -232,17 +230,12 @@ def _count(indices: Sequence[int], index: int) -> int:
 
 
 def full_signature(name: str, f: Observable) -> Evaluation:
-    """``f(mu)`` or ``f(t, x, mu)`` as the latter."""
+    """Wrap ``f(mu)`` as a function of ``(t, x, mu)``. Return such a function unchanged."""
     if not callable(f):
         raise TypeError(f"{name} must be a function f(mu) or f(t, x, mu), got {f!r}.")
     signature = inspect.signature(f.forward if isinstance(f, torch.nn.Module) else f)
-    required = [
-        parameter
-        for parameter in signature.parameters.values()
-        if parameter.default is parameter.empty
-        and parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
-    ]
-    if len(required) == 1:
+    required = [each for each in signature.parameters.values() if each.default is each.empty]
+    if sum(each.kind <= each.POSITIONAL_OR_KEYWORD for each in required) == 1:
         return lambda t, x, mu: f(mu)
     try:
         signature.bind(None, None, None)

@@ -29,7 +29,7 @@ from torchmv.solver.problem import Problem
 from torchmv.solver.record import Solution
 
 _ROWS, _COLUMNS = 32, 4
-# So many updates of the same parameters are a training loop and not a difference quotient.
+# This many updates of the same parameters indicate a training loop, and not a finite difference.
 _UPDATES = 10
 
 
@@ -41,21 +41,21 @@ class _Run:
         noise: its seed and its first replica.
         span: its first and its last time.
         start, final: samples of its first and its last particles.
-        marks: the values of ``final`` that were not there at the start.
+        new_values: the values of ``final`` that were not there at the start.
     """
 
     noise: tuple[int, int]
     span: tuple[float, float]
     start: np.ndarray
     final: np.ndarray
-    marks: frozenset[float]
+    new_values: frozenset[float]
     model: weakref.ref[McKeanVlasovSDE]
     shuffled: bool
 
     def leads_to(self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float) -> bool:
         """Whether ``x0``, with this ``sample`` and its ``values``, comes from the run's end."""
-        shared = self.marks & values
-        if 2 * len(shared) >= len(self.marks) and not all(map(_is_round, shared)):
+        shared = self.new_values & values
+        if 2 * len(shared) >= len(self.new_values) and not all(map(_is_round, shared)):
             return True
         if np.array_equal(sample, self.start):
             return False
@@ -65,15 +65,15 @@ class _Run:
             return False
         # The call begins when the run ended, so look for resampled particles too.
         with _torch.plain_tensors():
-            marks = torch.tensor(list(self.marks), dtype=torch.float32, device=x0.device)
+            known = torch.tensor(list(self.new_values), dtype=torch.float32, device=x0.device)
             entries = x0.detach().float()
-            kept = entries[torch.isin(entries, marks)].unique().tolist()
-        return 4 * len(kept) >= len(self.marks) and not all(map(_is_round, kept))
+            kept = entries[torch.isin(entries, known)].unique().tolist()
+        return 4 * len(kept) >= len(self.new_values) and not all(map(_is_round, kept))
 
     def may_lead_to(
         self, sample: np.ndarray, values: set[float], t0: float, model: McKeanVlasovSDE
     ) -> bool:
-        """Whether the same model goes on from a time that the run reached, and not from a point."""
+        """Whether the same model starts from spread-out particles at a time this run reached."""
         return (
             model is self.model()
             and (self._ends_at(t0) or self.span[0] < t0 < self.span[1])
@@ -120,16 +120,15 @@ def remember(problem: Problem, solution: Solution, default_noise: bool) -> None:
     """Note a finished run, to recognise a later call that continues it or trains on it."""
     stepper, driver, x0, final = problem.stepper, problem.driver, problem.x0, solution.final
     if default_noise:
-        _watch_training(
-            stepper, [final, solution.xs, solution.cost, *solution.observables.values()]
-        )
+        results = [final, solution.xs, solution.cost, *solution.observables.values()]
+        _watch_training(stepper, results)
     if not isinstance(driver, BrownianDriver) or not all(map(_torch.is_ordinary, (x0, final))):
         return
     start, end = _sample(x0), _sample(final)
-    if marks := frozenset(_values(end) - _values(start) - {0.0}):
+    if new_values := frozenset(_values(end) - _values(start) - {0.0}):
         model, shuffled = weakref.ref(stepper.model), Field.SHUFFLE in driver.drawn
         span = driver.grid.t0, driver.grid.t1
-        _runs.append(_Run(_noise(driver), span, start, end, marks, model, shuffled))
+        _runs.append(_Run(_noise(driver), span, start, end, new_values, model, shuffled))
 
 
 def _warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
@@ -147,26 +146,25 @@ def _warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
     def is_noisy(run: _Run) -> bool:
         return run.shuffled or (_has_noise(probe.model, probe) and _has_noise(run.model(), probe))
 
-    harm = (
+    advice = (
         "this call repeats the noise that moved the particles there, and their law will be wrong. "
         "Pass the earlier Solution in place of x0 to go on with the noise that follows, or pass "
         "another seed or seed=None."
     )
     if any(run.leads_to(x0, sample, values, t0) and is_noisy(run) for run in runs):
-        warn_caller(f"x0 continues an earlier run with the same seed ({seed}), so {harm}")
+        warn_caller(f"x0 continues an earlier run with the same seed ({seed}), so {advice}")
     elif any(run.may_lead_to(sample, values, t0, probe.model) and is_noisy(run) for run in runs):
         warn_caller(
             f"This call starts at t0 = {t0:g}, which the same model has reached before with the "
             f"same seed ({seed}). With new particles nothing is wrong. But if x0 continues an "
-            f"earlier run, {harm}"
+            f"earlier run, {advice}"
         )
 
 
 def _watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:
-    """For a run on the default seed: count its parameters' values once a gradient is taken."""
-    nodes = [
-        x.grad_fn for x in results if isinstance(x, Tensor) and x.grad_fn and _torch.is_ordinary(x)
-    ]
+    """Record the parameters' versions when a run on the default seed is differentiated."""
+    tensors = [x for x in results if isinstance(x, Tensor)]
+    nodes = [x.grad_fn for x in tensors if x.grad_fn and _torch.is_ordinary(x)]
     if not nodes or not (trained := _trained(stepper)):
         return
     key, version = tuple(map(id, trained)), tuple(map(_torch.version, trained))
@@ -179,7 +177,7 @@ def _watch_training(stepper: Stepper, results: Iterable[Tensor | None]) -> None:
 
 
 def _warn_of_training(stepper: Stepper, probe: Probe) -> None:
-    """For a call on the default seed: warn once if it is a part of a training loop."""
+    """Warn once if a call on the default seed is part of a training loop."""
     training = _training.get(tuple(map(id, _trained(stepper)))) if _training else None
     if training is None or training.reported or len(training.versions) < _UPDATES:
         return

@@ -12,7 +12,7 @@ from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
 from torchmv.outer_modes import uncompiled
 from torchmv.parallel.processes import Processes
-from torchmv.parallel.rehearsal import Rehearsal, require_agreement
+from torchmv.parallel.validation import ShardingCheck, require_agreement
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver import continuation, repeated_noise
@@ -91,7 +91,7 @@ def solve(
         (torch.Size([100, 1]), torch.Size([33, 1, 1]))
     """
     processes = group if isinstance(group, Processes) else Processes(group)
-    with processes.announcing():
+    with processes.sharing_errors():
         x0, earlier = x0.continuation(processes) if isinstance(x0, Solution) else (x0, None)
         grid = continuation.grid_of(t0, t1, steps, earlier)
         checkpoint = None if checkpoint is None else as_checkpoint(checkpoint)
@@ -105,7 +105,7 @@ def solve(
         with processes.together():
             record = Record(problem, save_at, observables, observe_at, running_cost)
         check_outputs(problem.probe, record.reading_x)
-        axes = _rehearse(problem, record, users, compile, checkpoint) if problem.sharded else {}
+        axes = _check_shards(problem, record, users, compile, checkpoint) if problem.sharded else {}
         repeated_noise.warn_before(problem, default_noise)
 
         state, file = State(grid, 0, x0.contiguous()), None
@@ -128,7 +128,7 @@ def solve(
         return solution
 
 
-def _rehearse(
+def _check_shards(
     problem: Problem,
     record: Record,
     users: Mapping[str, Hook],
@@ -148,6 +148,6 @@ def _rehearse(
     }
     with restoring_state(problem.stepper, record.functions, record.rate):
         require_agreement(processes, problem.settings() | record.settings() | shared)
-        rehearsal = Rehearsal(processes, problem.probe)
-        rehearsal.check(problem.stepper, problem.path, problem.driver.grid)
-        return rehearsal.particle_axes(record.functions, record.rate)
+        check = ShardingCheck(processes, problem.probe)
+        check.compare_step(problem.stepper, problem.path, problem.driver.grid)
+        return check.particle_axes(record.functions, record.rate)

@@ -46,7 +46,7 @@ def _rounding(times: Tensor, fine: Grid, float32: bool) -> float:
     """How far rounding can have moved ``times`` from the grid.
 
     Any of them, or an end of the grid, may have passed through float32. If all are float32 numbers,
-    each may also be a sum of those before it. Neither excuses more than a small part of a step.
+    each may also be a sum of those before it. Both allowances stay well below one step.
     """
     scale = max(abs(fine.t0), abs(fine.t1))
     computed = min(2.0**-20 * scale, 0.01 * fine.dt)

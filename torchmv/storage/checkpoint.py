@@ -23,9 +23,10 @@ FORMAT = 1
 # The parts that hold what a run has changed in its model begin with this word and a rank.
 STATE = "state"
 _KIND = "torchmv checkpoint"
-# A write costs as much as there are parts, so a store of more than this many writes less often.
+# Each write stores all parts, so a store with more parts than this writes less often.
 _FEW_PARTS = 256
 _UNTOUCHED = "The file was left as it is."
+_RESTORE = "Restore it, or remove it to start again."
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Checkpoint:
     path: str | os.PathLike[str]
     every: int | None = None
     seconds: float = 180.0
-    # For the command: settings of its own, and a call once the file is known to fit them.
+    # The command adds settings of its own, and is called back once the file is known to match.
     _settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _accepted: Callable[[], None] | None = field(default=None, kw_only=True, repr=False)
 
@@ -86,8 +87,8 @@ class Store:
     """The named tensors of a checkpoint. Opening creates the file, or checks the one there.
 
     Args:
-        settings: all that the parts depend on: numbers, tensors, steppers, functions, paths.
-        excused: given the stored parts, names the settings that may differ, with all within them.
+        settings: everything that the parts depend on: numbers, tensors, steppers, functions, paths.
+        excused: maps the stored parts to the names of settings that may differ, members included.
 
     Raises:
         ValueError: the file is damaged, of a newer format or from other settings.
@@ -145,31 +146,32 @@ class Store:
         self._seen, self._unwritten = _identity(self.path), 0
 
 
+def refusal(path: str | os.PathLike[str], cause: str, advice: str = _RESTORE) -> ValueError:
+    """The error for a checkpoint from which a run cannot resume."""
+    return ValueError(f"Cannot resume from {path}: {cause}. {_UNTOUCHED} {advice}")
+
+
 def read_checkpoint(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     """The settings and the parts in a file, or a ValueError that says what is wrong with it."""
-
-    def refusal(cause: str, advice: str = "Restore it, or remove it to start again.") -> ValueError:
-        return ValueError(f"Cannot resume from {path}: {cause}. {_UNTOUCHED} {advice}")
-
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file: {path / 'checkpoint.pt'}.")
-    foreign = refusal("it is not a checkpoint of torchmv", "Choose another file.")
+    foreign = refusal(path, "it is not a checkpoint of torchmv", "Choose another file.")
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
         if not zipfile.is_zipfile(file):
-            raise refusal("it is truncated")
+            raise refusal(path, "it is truncated")
     memory.require(path.stat().st_size, f"reading {path}", "Resume on a larger machine.")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # the reader has many kinds of error, and advises an unsafe way to load
-        raise refusal("it is damaged, or holds objects other than tensors and text") from None
+    except Exception:  # Hide PyTorch's errors, some of which advise an unsafe way to load.
+        raise refusal(path, "it is damaged, or holds objects other than tensors and text") from None
     if not isinstance(content, dict) or content.get("kind") != _KIND:
         raise foreign
     version, settings, parts = (content.get(key) for key in ("format", "settings", "parts"))
     if isinstance(version, int) and version > FORMAT:
         cause = f"it has the newer format {version}, and this torchmv reads up to format {FORMAT}"
-        raise refusal(cause, "Upgrade torchmv.")
+        raise refusal(path, cause, "Upgrade torchmv.")
     if not (
         version == FORMAT
         and isinstance(settings, dict)
@@ -177,7 +179,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         and all(isinstance(part, Tensor) for part in parts.values())
         and content.get("checksum") == _checksum(settings, parts)
     ):
-        raise refusal("it is damaged, for its checksum does not match")
+        raise refusal(path, "it is damaged, for its checksum does not match")
     return settings, parts
 
 
@@ -187,10 +189,8 @@ def require_same(
     """Refuse settings other than the stored ones, and name the first few that differ."""
     hint = " A model that changes as it runs must be built anew, as it was at the start." * stateful
     if found := differences(stored, current, "{} was {} and is now {}"):
-        raise ValueError(
-            f"Cannot resume from {path}: it comes from different settings ({found}). "
-            f"{_UNTOUCHED} Repeat the settings, or start anew in another place.{hint}"
-        )
+        advice = f"Repeat the settings, or start anew in another place.{hint}"
+        raise refusal(path, f"it comes from different settings ({found})", advice)
 
 
 def _without(settings: Mapping[str, str], names: Collection[str]) -> dict[str, str]:
@@ -210,7 +210,7 @@ def _write(path: Path, settings: Mapping[str, str], parts: Mapping[str, Tensor])
         except RuntimeError as error:  # closing the archive fails too, and hides the cause
             raise error.__context__ or error from None
         file.flush()
-        os.fsync(file.fileno())  # or a power cut could keep the new name without the content
+        os.fsync(file.fileno())  # Otherwise a power cut could leave the new file empty.
 
 
 def _checksum(settings: Mapping[str, str], parts: Mapping[str, Tensor]) -> str:
@@ -218,7 +218,7 @@ def _checksum(settings: Mapping[str, str], parts: Mapping[str, Tensor]) -> str:
 
 
 def _compact(part: Tensor) -> Tensor:
-    """`torch.save` would store all of the tensor that a view looks into."""
+    """Copy a view, since `torch.save` would store the whole of its base tensor."""
     part = part.detach().cpu()
     return part if part.untyped_storage().nbytes() == part.nbytes else part.clone()
 

@@ -19,14 +19,15 @@ from torch import Tensor, nn
 from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
 
 Lines = Iterator[tuple[str, str]]
+Description = tuple[str, Mapping[Any, Any]]
 
 _DEEPEST = 12
 _LONGEST_LIST = 64
 _ENTRY_POINTS = ("drift", "diffusion", "common_diffusion", "forward", "__call__", "draw")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module_names})
-# Objects of these modules change as a process runs, and decide none of its numbers.
-_MACHINERY = frozenset({"_io", "_thread", "logging", "multiprocessing", "threading", "tqdm"})
+# Objects of these modules change as a process runs, but do not affect its results.
+_IGNORED_MODULES = frozenset({"_io", "_thread", "logging", "multiprocessing", "threading", "tqdm"})
 _PLAIN = (type(None), numbers.Number, str)
 _CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
 
@@ -41,8 +42,8 @@ class _Optional:
 def fingerprint(settings: Mapping[str, Any], optional: bool = True) -> dict[str, str]:
     """One line of text for each number, tensor, class and function that ``settings`` reach.
 
-    The user's functions count with their byte code, their closures and the global constants that
-    they name. Those of libraries count by name, so that a checkpoint outlives a release.
+    A user's function is described by its byte code, its closure and the global constants that it
+    names. A library's function is described by its name, so that a checkpoint survives an upgrade.
 
     With ``optional=False``, the lines that an older file may lack are left out, and no other line
     changes. These are the private attributes of steppers, and every argument of a torchmv class
@@ -88,9 +89,9 @@ def _lines(
         return
     try:
         text, members = _describe(value) if depth < _DEEPEST else (type(value).__name__, {})
-    except Exception:  # an object that cannot be looked into must not stop a run
+    except Exception:  # An object that cannot be inspected must not stop a run.
         text, members = type(value).__name__, {}
-    if members and not isinstance(value, tuple):  # whether equal tuples are one is up to Python
+    if members and not isinstance(value, tuple):  # Python may or may not share equal tuples.
         seen[id(value)] = name, value
     lines = [
         line
@@ -103,11 +104,49 @@ def _lines(
     yield from lines
 
 
-@functools.singledispatch
-def _describe(value: Any) -> tuple[str, Mapping[Any, Any]]:
-    """What a value is, and the values in it."""
+def _describe(value: Any) -> Description:
+    """A text for ``value``, and its members by name."""
+    match value:
+        case bool():
+            return repr(value), {}
+        case numbers.Real():
+            return _describe_number(value), {}
+        case Tensor():
+            return (f"tensor({value.tolist()!r})" if value.numel() == 1 else digest(value)), {}
+        case np.ndarray():
+            data = repr(value.tolist()) if value.dtype.hasobject else value.tobytes()
+            return f"{value.dtype} {value.shape} #{short_hash(data)}", {}
+        case list() | tuple():
+            return f"{len(value)} items", dict(enumerate(value))
+        case set() | frozenset():
+            return repr(sorted(map(repr, value))), {}
+        case torch.device():
+            return "a device", {}
+        case type() | types.ModuleType() | types.BuiltinFunctionType() | np.ufunc():
+            return value.__name__, {}
+        case functools.partial():
+            return "partial", {"func": value.func, "args": value.args, **value.keywords}
+        case types.MethodType():
+            return "method", {"function": value.__func__, "self": value.__self__}
+        case types.FunctionType():
+            return _describe_function(value)
+        case Mapping():
+            return f"{len(value)} items", value
+        case os.PathLike():
+            return repr(os.fspath(value)), {}
+    return _describe_object(value)
+
+
+def _describe_number(value: Any) -> str:
+    if isinstance(value, numbers.Integral):
+        return repr(int(value))
+    number = float(value)
+    return repr(int(value) if number.is_integer() and abs(number) < 2**53 else number)
+
+
+def _describe_object(value: Any) -> Description:
     kind: Any = type(value)
-    if kind.__module__.partition(".")[0] in _MACHINERY:
+    if kind.__module__.partition(".")[0] in _IGNORED_MODULES:
         return kind.__name__, {}
     members = dict(getattr(value, "__dict__", {}))
     members.update({key: getattr(value, key, None) for key in getattr(kind, "__slots__", ())})
@@ -138,76 +177,7 @@ def _defaults(constructor: Callable[..., None] | None) -> list[tuple[str, Any]]:
     return [(k, p.default) for k, p in parameters.items() if isinstance(p.default, _PLAIN)]
 
 
-@_describe.register
-def _(value: numbers.Real) -> tuple[str, Mapping[Any, Any]]:
-    if isinstance(value, bool):
-        return repr(value), {}
-    whole = (
-        isinstance(value, numbers.Integral)
-        or float(value).is_integer()
-        and abs(float(value)) < 2**53
-    )
-    return repr(int(value) if whole else float(value)), {}  # type: ignore[call-overload]
-
-
-@_describe.register
-def _(value: Tensor) -> tuple[str, Mapping[Any, Any]]:
-    return (f"tensor({value.tolist()!r})" if value.numel() == 1 else digest(value)), {}
-
-
-@_describe.register
-def _(value: np.ndarray) -> tuple[str, Mapping[Any, Any]]:
-    data = repr(value.tolist()) if value.dtype.hasobject else value.tobytes()
-    return f"{value.dtype} {value.shape} #{short_hash(data)}", {}
-
-
-@_describe.register(list)
-@_describe.register(tuple)
-def _(value: list[Any] | tuple[Any, ...]) -> tuple[str, Mapping[Any, Any]]:
-    return f"{len(value)} items", dict(enumerate(value))
-
-
-@_describe.register(Mapping)
-def _(value: Mapping[Any, Any]) -> tuple[str, Mapping[Any, Any]]:
-    return f"{len(value)} items", value
-
-
-@_describe.register(set)
-@_describe.register(frozenset)
-def _(value: set[Any]) -> tuple[str, Mapping[Any, Any]]:
-    return repr(sorted(map(repr, value))), {}
-
-
-@_describe.register
-def _(value: torch.device) -> tuple[str, Mapping[Any, Any]]:
-    return "a device", {}
-
-
-@_describe.register
-def _(value: os.PathLike) -> tuple[str, Mapping[Any, Any]]:
-    return repr(os.fspath(value)), {}
-
-
-@_describe.register(type)
-@_describe.register(types.ModuleType)
-@_describe.register(types.BuiltinFunctionType)
-@_describe.register(np.ufunc)
-def _(value: Any) -> tuple[str, Mapping[Any, Any]]:
-    return value.__name__, {}
-
-
-@_describe.register
-def _(value: functools.partial) -> tuple[str, Mapping[Any, Any]]:
-    return "partial", {"func": value.func, "args": value.args, **value.keywords}
-
-
-@_describe.register
-def _(value: types.MethodType) -> tuple[str, Mapping[Any, Any]]:
-    return "method", {"function": value.__func__, "self": value.__self__}
-
-
-@_describe.register
-def _(value: types.FunctionType) -> tuple[str, Mapping[Any, Any]]:
+def _describe_function(value: types.FunctionType) -> Description:
     code = value.__code__
     members = {"defaults": value.__defaults__} if value.__defaults__ else {}
     members.update(value.__kwdefaults__ or {})

@@ -33,7 +33,7 @@ _UNSTORABLE = ["unstorable"]
 
 @dataclass(frozen=True)
 class Changes:
-    """The encoded values by the address of their place, and the tensors that they refer to."""
+    """Encoded values, keyed by their address in the model, and the tensors that they refer to."""
 
     values: dict[str, Any]
     tensors: list[Tensor]
@@ -59,9 +59,8 @@ class Changes:
 
     def without_global_generators(self) -> Changes:
         names = {record.name for record in records.global_generators()}
-        return Changes(
-            {k: v for k, v in self.values.items() if _name(k) not in names}, self.tensors
-        )
+        values = {k: v for k, v in self.values.items() if _name(k) not in names}
+        return Changes(values, self.tensors)
 
 
 class ModelState:
@@ -92,7 +91,7 @@ class ModelState:
         return Changes(values, tensors)
 
     def apply(self, changes: Changes, probe: Probe) -> str | None:
-        """Make the ``changes`` again. The result names one that cannot be made, or is None."""
+        """Apply stored ``changes``. Return the name of one that cannot be applied, or None."""
         redone = set(self._changed())  # A callback may have loaded its own state.
         failed, unstored = None, []
         values = changes.decoded(probe.x.device)
@@ -109,14 +108,14 @@ class ModelState:
 
     def _is_scratch(self, address: str, probe: Probe) -> bool:
         """Whether the coefficients always set a variable before they use it."""
-        (record, key), useless = self._place(address), object()
+        (record, key), sentinel = self._place(address), object()
         if not isinstance(record, records.Bindings | records.Attribute):
             return False
         with restoring_state(self._stepper), contextlib.suppress(Exception):
             for t in probe.times:
-                _write(record, key, useless)
+                _write(record, key, sentinel)
                 evaluate_coefficients(probe, t)
-                if _read(record, key) is useless:
+                if _read(record, key) is sentinel:
                     return False
             return True
         return False
@@ -124,7 +123,7 @@ class ModelState:
     def lost_iterator(self) -> str | None:
         """The name of an iterator whose position cannot be stored, or None.
 
-        A generator that seeds itself is no loss, since no two runs on it are the same anyway.
+        An unseeded random generator does not count, since its runs are not reproducible anyway.
         """
         name = self._unreadable
         if name is None or name.startswith("the unseeded generator"):
@@ -154,14 +153,14 @@ def evaluate_coefficients(probe: Probe, t: Tensor) -> None:
 
 
 def _addressed(found: list[Record]) -> dict[str, Record]:
-    """The records under names that a later process gives to the same things."""
+    """Give each record an address that is the same in a later process."""
     addresses: dict[str, Record] = {}
     counts: collections.Counter[tuple[str, str]] = collections.Counter()
     merged: dict[int, records.Bindings] = {}
     for record in found:
         kind, name = type(record).__name__, record.name.replace("|", "/")
         if isinstance(record, records.Bindings) and record.keys is not None:
-            # Each function has a record of the global variables that it names. One serves for all.
+            # Each function has a record of the global variables that it names. Merge them.
             whole = merged.setdefault(id(record.holder), record)
             if whole is not record:
                 whole.keys = {*(whole.keys or ()), *record.keys}
@@ -174,7 +173,7 @@ def _addressed(found: list[Record]) -> dict[str, Record]:
 
 
 def _key_text(key: Any) -> str:
-    """A key of a dict as JSON. One that is not plain data is marked, and cannot be stored."""
+    """A key of a dict as JSON. One that is not plain data becomes a list, which `_read` rejects."""
     tensors: list[Tensor] = []
     with contextlib.suppress(TypeError):
         data = plain_data.encode(key.item() if isinstance(key, np.generic) else key, tensors)
@@ -193,7 +192,7 @@ def _read(record: Record, key: Any) -> Any:
     """The present value at a place."""
     match record:
         case records.Bindings():
-            return record.present().get(key, ABSENT)  # A marked key raises TypeError.
+            return record.present().get(key, ABSENT)  # A list as the key raises TypeError.
         case records.Attribute():
             return record.present()
         case records.Items():
@@ -209,7 +208,7 @@ def _read(record: Record, key: Any) -> Any:
 
 
 def _write(record: Record, key: Any, value: Any) -> None:
-    """Put a value in its place, which keeps the identity of containers and tensors."""
+    """Write ``value`` in place, so that containers and tensors keep their identity."""
     wanted = copy.copy(record)
     match wanted:
         case records.Bindings():

@@ -6,8 +6,8 @@ import time
 from types import FrameType
 from typing import Any
 
-# `timeout` and job schedulers send one signal twice within moments; a person takes longer.
-_IMPATIENCE = 1.0
+# A second Ctrl-C after this long stops the run at once. Schedulers repeat a signal sooner.
+_REPEAT_SECONDS = 1.0
 
 
 class HeldSignals:
@@ -46,5 +46,5 @@ class HeldSignals:
     def _note(self, number: int, frame: FrameType | None) -> None:
         if not self.pending:
             self.pending, self._since = number, time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() - self._since > _IMPATIENCE:
+        elif number == signal.SIGINT and time.monotonic() - self._since > _REPEAT_SECONDS:
             self.deliver(number)

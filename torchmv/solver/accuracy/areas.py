@@ -17,11 +17,11 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.solver.accuracy.sample import Sample, measure, spread
 
 # The factor by which the mean-square error must exceed its budget.
-_CLEAR = 5.0
+_MARGIN = 5.0
 # The particles whose dependence on the atoms is measured, by one reverse pass each.
 _ROWS = 4
 _ORDER_STATISTICS = ("Sort", "Median", "Nanmedian", "Kthvalue", "Topk")
-# The share of its slope that an atom must keep over a long move. A maximum keeps at least half.
+# Over a long move, an atom must keep this share of its slope to count. A maximum keeps half.
 _PERSISTENT = 0.4
 
 
@@ -47,7 +47,7 @@ class AreaCheck:
     @property
     def at_risk(self) -> bool:
         """Whether the error would be clearly over its budget for a single atom."""
-        return self.needed > _CLEAR
+        return self.needed > _MARGIN
 
     def too_few(self, sample: Sample, undo: Callable[[], None]) -> float | None:
         """The effective number of atoms, if the error is clearly over its budget because of it.
@@ -64,11 +64,11 @@ class AreaCheck:
                 return None
             weights = _combination(entries.detach())
             values = (entries[..., rows, :] * weights).sum(-1)
-            # Most diffusions read so many atoms that one pass for all rows settles it.
-            if _effective(_length(_slope(values, atoms))) * _CLEAR >= self.needed * len(rows):
+            # Most diffusions read so many atoms that one pass over all rows rules a warning out.
+            if _effective(_length(_slope(values, atoms))) * _MARGIN >= self.needed * len(rows):
                 return None
             slopes = torch.stack([_slope(value, atoms) for value in values.unbind(-1)])
-        if _effective(_length(slopes)) * _CLEAR >= self.needed:
+        if _effective(_length(slopes)) * _MARGIN >= self.needed:
             return None
 
         def diffusion(x: Tensor, atoms: Tensor) -> Diffusion:
@@ -83,7 +83,7 @@ class AreaCheck:
         effects = _length(slopes * own if sigma.diagonal else (slopes[..., None] * own).sum(-2))
         effective = _effective(effects)
         strength = float(effects.square().sum(-1).mean()) * self.horizon
-        if effective * _CLEAR >= self.needed or not strength * self.needed > 1:
+        if effective * _MARGIN >= self.needed or not strength * self.needed > 1:
             return None
 
         def value(atoms: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ def _entries(diffusion: Diffusion, x: Tensor) -> Tensor:
 
 
 def _combination(entries: Tensor) -> Tensor:
-    """Weights for a sum of size 1 that stands for all entries, each relative to its own size."""
+    """Weights that combine all entries into one number of size about 1, each scaled by its RMS."""
     sizes = entries.flatten(0, -2).square().mean(0).sqrt()
     if len(sizes) > 1:  # Unequal weights keep opposite entries from cancelling.
         mixture = 1 + torch.arange(len(sizes), device=sizes.device).to(sizes).cos() / 2
@@ -156,7 +156,7 @@ def _has_order_statistic(values: Tensor) -> bool:
 def _persists(f: Callable[[Tensor], Tensor], atoms: Tensor, slope: Tensor, noise: Tensor) -> bool:
     """Whether ``f`` follows its most influential atom over a long move.
 
-    A median's slope sits on one atom too, but any step hands that role to another.
+    A median also depends on one atom alone, but on a different one after any step.
     """
     top = slope.abs().flatten(-2).nan_to_num(0.0, 0.0).argmax(-1, keepdim=True)
     chosen = torch.zeros_like(slope).flatten(-2).scatter(-1, top, 1.0).view_as(slope)

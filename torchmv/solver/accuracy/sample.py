@@ -15,7 +15,7 @@ from torchmv.parallel.shards import Shards, padded
 # A sample has this many evenly spread particles. Up to four times as many are all taken.
 _SPREAD = 64
 _FEWEST_REPLICAS = 8
-# Extremes are sought in a table of this width, as maxima are much faster than their positions.
+# Extremes are found in a table of this width, since `amax` is much faster than `argmax`.
 _WIDTH = 32
 # A sharded system of more numbers is thinned, but keeps at least so many particles.
 _MOST_GATHERED, _FEWEST_GATHERED = 2**20, 2**12
@@ -75,7 +75,7 @@ def _outermost(points: Tensor) -> list[int]:
 
 
 def measure(atoms: Tensor) -> EmpiricalMeasure:
-    """The measure of ``atoms``, with a shuffle for random batches that leaves the path alone."""
+    """The measure of ``atoms``, whose random batches draw nothing from the run's path."""
 
     def shuffle() -> Tensor:
         generator = torch.Generator().manual_seed(0)

@@ -12,10 +12,10 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.truncated import TruncatedEuler
 from torchmv.solver.accuracy.sample import Sample, measure
 
-# The share of the motion that may be lost. A coarse grid is known to be coarse, so it may lose
-# _COARSE / steps^rate, up to _MOST.
+# Taming may remove the share _ALLOWED of the motion. On a coarse grid, where a larger error is
+# expected, it may remove _COARSE / steps^rate, up to _MOST.
 _ALLOWED, _COARSE, _MOST = 0.1, 3.0, 0.4
-# The same in the root mean square, which a few outliers dominate.
+# The allowed share in the root mean square, which a few outliers dominate.
 _ALLOWED_RMS = 0.5
 # A loss does not matter if over the whole run it is less than this share of the particles' spread.
 _NEGLIGIBLE = 0.01
@@ -41,7 +41,7 @@ class TamingCheck:
         by_state = isinstance(scheme, StateTamedEuler | TruncatedEuler)
         return by_state or getattr(scheme, "taming", None) is not None
 
-    def complaint(self, sample: Sample, undo: Callable[[], None]) -> str | None:
+    def warning(self, sample: Sample, undo: Callable[[], None]) -> str | None:
         """What to tell the user, if a material part of the drift or the noise is lost.
 
         ``undo`` puts back the model's state, so that a random model draws the same numbers again.
@@ -61,11 +61,15 @@ class TamingCheck:
         full = drift_at(scheme.model, sample.t, x, measure(sample.atoms)).detach()
         applied = self._applied(drift, full, x, sample.atoms)
         lost = full - applied
-        if not self.by_state and self._slight(lost, full):
+        if not self.by_state and self._is_small(lost, full):
             return None
         sigma = noise(x, sample.atoms)
-        quieter = self._applied(noise, sigma, x, sample.atoms) if self.by_state else sigma
-        if self.by_state and self._slight(lost, full) and self._slight(sigma - quieter, sigma):
+        applied_sigma = self._applied(noise, sigma, x, sample.atoms) if self.by_state else sigma
+        if (
+            self.by_state
+            and self._is_small(lost, full)
+            and self._is_small(sigma - applied_sigma, sigma)
+        ):
             return None
 
         # A drift that restores the particle also wipes out its own errors, so each particle's
@@ -81,7 +85,7 @@ class TamingCheck:
             return self._message(f"removes {share:.0%} of the drift", sample)
         if (self._shift(sample, full, applied, duration) > _SHIFT * spread).any():
             return self._message("unbalances the forces between particles", sample)
-        lost = _finite(sigma - quieter)
+        lost = _finite(sigma - applied_sigma)
         matters = _mean(lost) * self.horizon**0.5 > _NEGLIGIBLE * spread
         if share := self._excessive(lost, _finite(sigma), matters):
             return self._message(f"removes {share:.0%} of the noise", sample)
@@ -90,7 +94,7 @@ class TamingCheck:
     def _applied(
         self, f: Callable[[Tensor, Tensor], Tensor], value: Tensor, x: Tensor, atoms: Tensor
     ) -> Tensor:
-        """What the scheme makes of the coefficient ``value = f(x, atoms)``."""
+        """The tamed or truncated form of the coefficient ``value = f(x, atoms)``."""
         scheme = self.scheme
         if isinstance(scheme, TruncatedEuler):
             return f(scheme.truncated(x, self.dt), scheme.truncated(atoms, self.dt))
@@ -98,7 +102,7 @@ class TamingCheck:
             return value / scheme.divisor(x, self.dt)
         return scheme.taming(value, self.dt).detach()  # type: ignore[operator]
 
-    def _slight(self, lost: Tensor, full: Tensor) -> bool:
+    def _is_small(self, lost: Tensor, full: Tensor) -> bool:
         """Whether the loss is so small that the full estimate is not worth its time."""
         share = (lost / full).abs_().nan_to_num_(1.0).where(lost != 0, 0.0)
         if (largest := float(share.max())) <= self.allowed:

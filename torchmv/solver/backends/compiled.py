@@ -2,7 +2,7 @@
 
 from torchmv.checks.particles import non_finite
 from torchmv.compiler.program import dense
-from torchmv.compiler.steps import ChangesItself, CompiledSteps
+from torchmv.compiler.steps import CompiledSteps, StatefulStep
 from torchmv.errors import CompileError, warn_caller
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.eager import Eager
@@ -43,10 +43,10 @@ class Compiled:
         """Compile. False means that the next step fills a cache in the model, and must be eager."""
         try:
             self.steps.prepare(dense(state.x), state.step)
-        except ChangesItself:
+        except StatefulStep:
             with restoring_state(self.eager.stepper):
                 self.eager.advance(state, state.step + 1)
                 self.steps.prepare(dense(state.x), state.step)
-            self.steps.forget()
+            self.steps.invalidate()
             return False
         return True

@@ -45,7 +45,7 @@ class _Steps:
 
 
 class Recomputed:
-    """Takes the steps of ``inner`` in pieces. ``functions`` are all else that those steps call."""
+    """Takes the steps of ``inner`` in pieces. The steps may also call ``functions``."""
 
     def __init__(self, inner: Backend, problem: Problem, *functions: Any) -> None:
         self.inner, self.driver = inner, problem.driver
@@ -80,7 +80,7 @@ class Recomputed:
         with _torch.without_autocast_cache():
             outputs, captured = _torch.with_sources(lambda: steps(starts), starts, state.tensors)
         if captured is None:
-            self._give_up()
+            self._warn_once()
         if captured is None or not any(value.requires_grad for value in outputs):
             self._segment = None
             return outputs
@@ -99,7 +99,7 @@ class Recomputed:
         self._segment.pieces.append(piece)
         return list(_Node.apply(self._segment, piece, outputs, constant, *inputs, *sources))
 
-    def _give_up(self) -> None:
+    def _warn_once(self) -> None:
         if not self._warned:
             self._warned = True
             warn_caller(
@@ -111,12 +111,12 @@ class Recomputed:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """Some steps, and all that it takes to repeat them.
+    """Some steps, and everything that is needed to repeat them.
 
     Attributes:
         flags: which of the inputs took a gradient.
         sources: the captured tensors that take one.
-        checksum: that of the outputs.
+        checksum: the checksum of the outputs, to verify the repetition.
     """
 
     steps: _Steps
@@ -141,14 +141,14 @@ class _Segment:
     pieces: list[_Piece] = field(default_factory=list)
     _graphs: dict[_Piece, tuple[list[Tensor], list[Tensor]]] = field(default_factory=dict)
 
-    def gradients(self, piece: _Piece, seeds: Sequence[Tensor | None]) -> Iterator[Tensor | None]:
+    def gradients(self, piece: _Piece, grads: Sequence[Tensor | None]) -> Iterator[Tensor | None]:
         """The gradients in the inputs and in the sources of ``piece``."""
         if piece not in self._graphs:
             self._repeat(piece)
         starts, outputs = self._graphs.pop(piece)
         sources = [*(value for value in starts if value.requires_grad), *piece.sources]
         with piece.state.revisited():
-            found = iter(_torch.local_gradients(outputs, seeds, sources))
+            found = iter(_torch.local_gradients(outputs, grads, sources))
         yield from (next(found) if value.requires_grad else None for value in starts)
         yield from found
 
@@ -169,9 +169,8 @@ def _equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
 def _checksum(values: Sequence[Tensor]) -> Tensor:
     """For each tensor, the sum of its magnitudes, its sum, and a sum weighted by position."""
     rows = [value.detach().flatten().double() for value in values]
-    return torch.stack(
-        [torch.stack([z.abs().sum(), z.sum(), (z * quasi_random(z)).sum()]) for z in rows]
-    )
+    sums = [torch.stack([z.abs().sum(), z.sum(), (z * quasi_random(z)).sum()]) for z in rows]
+    return torch.stack(sums)
 
 
 def _require_same(found: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
@@ -202,9 +201,9 @@ class _Node(torch.autograd.Function):
         return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        if all(seed is None for seed in seeds):
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(grad is None for grad in grads):
             return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             raise RuntimeError("recompute=True gives first derivatives only. Use recompute=False.")
-        return None, None, None, None, *ctx.segment.gradients(ctx.piece, seeds)
+        return None, None, None, None, *ctx.segment.gradients(ctx.piece, grads)

@@ -21,7 +21,7 @@ class CallbackHook(Hook):
 
 
 def user_hooks(callback: Callback | None, every: int, hooks: Iterable[Hook]) -> dict[str, Hook]:
-    """All that the user wants called, under the names with which checkpoints store their states."""
+    """The user's callback and hooks, under the names by which checkpoints store their states."""
     every = arguments.integer("callback_every", every)
     named: dict[str, Hook] = {} if callback is None else {"callback": CallbackHook(callback, every)}
     for k, hook in enumerate(hooks if isinstance(hooks, Iterable) else [hooks]):

@@ -13,8 +13,8 @@ from torchmv.solver.loop import Backend, State
 class FinitenessCheck(Scheduled):
     """Raises `DivergenceError` for the step at which a run diverged.
 
-    A non-finite particle stays so. It is therefore enough to check now and then, and on a failure
-    to repeat the steps since the last check one by one.
+    A non-finite particle never becomes finite again. So it is enough to check now and then, and
+    after a failure to repeat the steps since the last check one by one.
     """
 
     def __init__(self, schedule: Schedule, backend: Backend, shards: Shards) -> None:

@@ -21,17 +21,17 @@ from torchmv.solver.problem import Problem
 
 # The fewest steps between two reviews, and the most reviews after the first.
 _FEWEST_STEPS, _MOST_REVIEWS = 64, 16
-_studying: ContextVar[bool] = ContextVar("studying", default=False)
+_skip_taming: ContextVar[bool] = ContextVar("studying", default=False)
 
 
 @contextlib.contextmanager
 def coarse_on_purpose() -> Iterator[None]:
     """Leave taming unchecked in the block, for a study that measures the error of coarse steps."""
-    token = _studying.set(True)
+    token = _skip_taming.set(True)
     try:
         yield
     finally:
-        _studying.reset(token)
+        _skip_taming.reset(token)
 
 
 class Review(Scheduled):
@@ -54,7 +54,7 @@ class Review(Scheduled):
         for scheme in stepper.modules():
             if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
                 continue
-            if self.taming is None and TamingCheck.applies_to(scheme) and not _studying.get():
+            if self.taming is None and TamingCheck.applies_to(scheme) and not _skip_taming.get():
                 self.taming = TamingCheck(scheme, driver.grid)
             lions = scheme.differentiates and getattr(scheme, "lions", True)
             uneven = lions and scheme.checked(problem.probe.times[0], problem.x0).uneven
@@ -68,7 +68,7 @@ class Review(Scheduled):
         self._fewest: float | None = None
 
     def begin(self, state: State) -> None:
-        # The first state waits for the first call, by when the path knows which areas are in use.
+        # Examine the first state later, once the steps have shown which areas they use.
         self._waiting = [state]
 
     def __call__(self, state: State) -> None:
@@ -82,49 +82,48 @@ class Review(Scheduled):
         states = [each.at(each.step, gathered(self.shards, each.x.detach())) for each in due]
         if self.shards.processes.rank != 0:
             return
-        complaint = None
+        warning = None
         # A run must not fail for a state at which its steps never evaluate the model.
         with contextlib.suppress(Exception):
-            complaint = self._examine(states)
-        if complaint is not None:
+            warning = self._examine(states)
+        if warning is not None:
             self.taming = None
-            warn_caller(complaint, AccuracyWarning)
+            warn_caller(warning, AccuracyWarning)
         if state.last and self.areas is not None and self._fewest is not None:
             # Only now is the worst state known.
             warn_caller(self.areas.message(self._fewest), AccuracyWarning)
 
     def _examine(self, states: list[State]) -> str | None:
-        """Note the effective number of atoms, and return the first complaint about taming."""
-        grid, taming, complaint = self.driver.grid, self.taming, None
+        """Note the effective number of atoms, and return the first warning about taming."""
+        grid, taming, warning = self.driver.grid, self.taming, None
         areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
         if taming is None and areas is None:
             return None
         with restoring_state(self.stepper) as before:
             undo = before.restore
             for state in states:
-                if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Under vmap it has no one value.
+                if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Skip a state inside vmap.
                     continue
                 # No step starts at the final time, so the model need not be defined there.
-                whole = Sample(
-                    as_time(grid.time(min(state.step, grid.steps - 1)), state.x), state.x
-                )
-                if taming is not None and complaint is None:
+                t = grid.time(min(state.step, grid.steps - 1))
+                whole = Sample(as_time(t, state.x), state.x)
+                if taming is not None and warning is None:
                     with values_only():
-                        complaint = _complaint(taming, whole, undo)
+                        warning = _taming_warning(taming, whole, undo)
                 if areas is not None and (effective := _too_few(areas, whole, undo)) is not None:
                     self._fewest = min(effective, self._fewest or effective)
-        return complaint
+        return warning
 
 
-def _complaint(check: TamingCheck, whole: Sample, undo: Callable[[], None]) -> str | None:
-    """A few particles can clear a state. As they overweight outliers, only all can condemn it."""
+def _taming_warning(check: TamingCheck, whole: Sample, undo: Callable[[], None]) -> str | None:
+    """Check a small sample first. It overweights outliers, so confirm on all particles."""
     if (few := whole.smaller(extremes=True)) is not whole:
         with contextlib.suppress(Exception):  # A model may have parameters for each particle.
-            if check.complaint(few, undo) is None:
+            if check.warning(few, undo) is None:
                 return None
         undo()
     with contextlib.suppress(Exception):
-        return check.complaint(whole, undo)
+        return check.warning(whole, undo)
     return None
 
 

@@ -11,11 +11,11 @@ from torchmv.solver.problem import Problem
 class Schedule:
     """The multiples of some ``periods``, and the steps at which a user's hook runs.
 
-    A check makes a GPU wait for the host, so a step that is only recorded has none. The schedule
+    A check synchronises with the GPU, so a step that is only recorded is not checked. The schedule
     depends on the step's number alone, so all processes, and a resumed run, share it.
 
     Attributes:
-        interval: the longest time between checks, in steps. They take some tenths of a second.
+        interval: the most steps between two checks, chosen to take a few tenths of a second.
     """
 
     def __init__(self, problem: Problem, compiled: bool, hooks: Iterable[Hook]) -> None:

@@ -1,4 +1,4 @@
-"""What a sharded run checks before its first step, so that it equals a run in one process."""
+"""Checks, before the first step, that a sharded run will equal a run in one process."""
 
 import functools
 import itertools
@@ -33,7 +33,7 @@ def tracks_gradients(stepper: Stepper, x0: Tensor) -> bool:
 
 
 def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) -> None:
-    """Refuse, by name, what needs all particles in one process."""
+    """Raise an error if any part of the run needs all particles in one process."""
     for module in stepper.modules():
         if not getattr(module, "shardable", True):
             raise ValueError(f"{type(module).__name__} cannot be sharded. Run it in one process.")
@@ -67,7 +67,7 @@ def require_agreement(processes: Processes, settings: Mapping[str, Any]) -> None
             )
 
 
-class Rehearsal:
+class ShardingCheck:
     """Evaluates functions on a few particles twice: in shards, and all in one process."""
 
     def __init__(self, processes: Processes, probe: Probe) -> None:
@@ -77,7 +77,7 @@ class Rehearsal:
         self.mine = x + (x.abs() + 0.1) * shift * (1 + quasi_random(x))
         self.whole = collectives.join(self.shards, self.mine)
 
-    def check(self, stepper: Stepper, path: Path, grid: Grid) -> None:
+    def compare_step(self, stepper: Stepper, path: Path, grid: Grid) -> None:
         """Refuse a model or a stepper that gives other values on a shard."""
         model = stepper.model
         self.particle_axis("the drift", functools.partial(drift_at, model))
@@ -85,9 +85,8 @@ class Rehearsal:
         if self.probe.sizes[1]:
             self.particle_axis("the common diffusion", lambda *at: diffusion_at(model, *at).common)
         assert isinstance(path, BrownianPath)
-        path = replace(
-            path.continuing(path.numbering.step, None), resolution=1, levy_area="legendre"
-        )
+        path = path.continuing(path.numbering.step, None)
+        path = replace(path, resolution=1, levy_area="legendre")
         first = Grid(0.0, grid.dt, 1)
 
         def step(shards: Shards, x: Tensor) -> Tensor:
@@ -123,7 +122,7 @@ class Rehearsal:
             whole = whole.narrow(axis, self.shards.rows.start, _SAMPLE)
         eps, same = torch.finfo(self.whole.dtype).eps, part.shape == whole.shape
         if same and whole.numel():
-            # Sums in another order differ by rounding, which is large beside a sum that cancels.
+            # Sums in another order differ by rounding, which matters if the terms cancel.
             a, b = (torch.view_as_real(z.to(torch.complex128)) for z in (part, whole))
             scale = b.nan_to_num(0, 0, 0).abs().max().item()
             slack = eps**0.5 * scale + 100 * eps * self.whole.abs().max().item()
