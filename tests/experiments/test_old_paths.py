@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from torchmv.studies import mlmc, mlmc_bias, mlmc_estimate, orders, stability
+from torchmv.studies import mlmc, mlmc_estimate, orders, stability
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,6 @@ from torchmv.studies import mlmc, mlmc_bias, mlmc_estimate, orders, stability
         ("stability", stability.Moments),
         ("multilevel", mlmc_estimate.MultilevelEstimate),
         ("multilevel", mlmc_estimate.Level),
-        ("bias", mlmc_bias.Bias),
         ("mlmc", mlmc.MultilevelWarning),
     ],
 )

@@ -40,6 +40,7 @@ def assemble(
     initial = as_law(build("initial", initial_node))
     dim = _dimension(settings, model, initial)
 
+    observables = settings.observables.items()
     run = Run(
         model=model,
         stepper=stepper,
@@ -52,10 +53,7 @@ def assemble(
         device=settings.torch_device,
         domain=domain,
         coordinates=_coordinates(settings, dim),
-        observables={
-            str(name): _function(f"observables.{name}", node)
-            for name, node in settings.observables.items()
-        },
+        observables={str(k): _function(f"observables.{k}", node) for k, node in observables},
         figure=None if settings.figure is None else _function("figure", settings.figure),
         checkpoint=settings.checkpoint_at(launch.folder / CHECKPOINT),
         processes=processes,
@@ -139,9 +137,7 @@ def _without_inherited(group: str, node: Mapping[str, Any], launch: Launch) -> M
     if accepted is None:
         return node
     own = _own_keys(group, launch)
-    if (
-        repeating
-    ):  # A run's config.yaml holds such keys too, and no longer says where they are from.
+    if repeating:  # A run's config.yaml holds such keys too, without saying where they are from.
         shipped = [read_yaml(path)[0] for path in (packaged_conf() / "model").glob("*.yaml")]
         own |= node.keys() - {key for model in shipped for key in model.get(group) or ()}
     return {

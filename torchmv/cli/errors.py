@@ -61,12 +61,9 @@ def describe(error: BaseException) -> str:
     message = in_command_terms(str(error))
     if not (message and isinstance(error, _SELF_EXPLAINING)):
         message = f"{type(error).__name__}: {message}".removesuffix(": ")
-    own = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if Path(frame.filename).is_file()
-        and not any(map(Path(frame.filename).is_relative_to, _LIBRARIES))
-    ]
+    frames = traceback.extract_tb(error.__traceback__)
+    files = [(Path(frame.filename), frame) for frame in frames if Path(frame.filename).is_file()]
+    own = [frame for file, frame in files if not any(map(file.is_relative_to, _LIBRARIES))]
     place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
     return one_line(message + place)
 

@@ -71,11 +71,9 @@ class ClaimSweepFolder(Callback):
             overrides = as_written(config.hydra.overrides.task)
             arguments = [f"{key}={values}" for key, values in parameters.items()] + overrides
             counts = {each.key_or_group: _count(each) for each in parse_overrides(arguments)}
-            sweep = Sweep(
-                folder=Path(config.hydra.sweep.dir).absolute(),
-                jobs=math.prod(counts.values()),
-                swept=tuple(key for key, count in counts.items() if count > 1),
-            )
+            swept = tuple(key for key, count in counts.items() if count > 1)
+            folder = Path(config.hydra.sweep.dir).absolute()
+            sweep = Sweep(folder, math.prod(counts.values()), swept)
             if rank() is not None:
                 raise ConfigError("a sweep cannot be sharded; run -m without torchrun")
             if config.get("resume") is None:

@@ -131,9 +131,8 @@ def _convert_union(value: Any, members: Sequence[Any]) -> Any:
             continue
     # In `float | Tensor` the tensor may be written as a list, but not as a word.
     numeric = int in known or float in known
-    if len(known) == len(members) or (
-        numeric and not (isinstance(value, list) and _is_numeric(value))
-    ):
+    is_numeric_list = isinstance(value, list) and _is_numeric(value)
+    if len(known) == len(members) or (numeric and not is_numeric_list):
         raise _Mismatch
     return value
 

@@ -34,19 +34,9 @@ class ParticleFile:
         encoding: str | None = None,
         coordinates: Sequence[str] | None = None,
     ) -> None:
-        self.path = path
-        self.resample = resample
-        read = partial(
-            read_particles,
-            path,
-            key=key,
-            header=header,
-            index=index,
-            delimiter=delimiter,
-            decimal=decimal,
-            skip_lines=skip_lines,
-            encoding=encoding,
-        )
+        self.path, self.resample = path, resample
+        read = partial(read_particles, path, key=key, header=header, index=index, encoding=encoding)
+        read = partial(read, delimiter=delimiter, decimal=decimal, skip_lines=skip_lines)
         if columns is None and coordinates:
             with suppress(ValueError, OSError):  # The file need not use the model's names.
                 self.particles = read(columns=coordinates)

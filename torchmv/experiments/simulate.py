@@ -98,10 +98,7 @@ class _Log:
         run, mu = self.run, measure_of(self.shards, x)
         mean, variance = (_by_replica(moment, x) for moment in _moments(mu))
         time = torch.tensor(t, dtype=torch.float64, device=x.device)
-        observed = {
-            name: _by_replica(function(time, x, mu), x)
-            for name, function in self.observables.items()
-        }
+        observed = {name: _by_replica(f(time, x, mu), x) for name, f in self.observables.items()}
         row = dict(_series("mean", mean, run.coordinates))
         row.update(_series("variance", variance, run.coordinates))
         for name, values in observed.items():

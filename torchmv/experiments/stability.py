@@ -37,12 +37,8 @@ class StabilityExperiment(StudyKeys):
         changes = changes and changes.between(changes.sizes[-4:][0])
         fit = fit_curve(changes, "change of the moment") if changes else {}
         run.report.figure("stability", stability_figure(curves, diverged, replicas, fit, run.title))
-        metrics = {
-            **order_metrics(changes),
-            "moment": own.table()[-1]["moment"],
-            "diverged_levels": sum(map(bool, own.diverged)),
-            "replicas": replicas,
-        }
+        metrics = order_metrics(changes) | {"moment": own.table()[-1]["moment"]}
+        metrics |= {"diverged_levels": sum(map(bool, own.diverged)), "replicas": replicas}
         notes = (*result.notes, *(changes.notes if changes else ()))
         return Outcome(metrics, next(iter(curves.values())), notes)
 

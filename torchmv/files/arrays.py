@@ -62,9 +62,7 @@ def read_pt(path: Path, columns: Columns, key: str | None) -> np.ndarray:
         ) from error
     if isinstance(stored, Mapping):
         tensors = {str(name): x for name, x in stored.items() if isinstance(x, torch.Tensor)}
-        return _choose_among(
-            list(tensors), lambda name: _to_array(tensors[name], path), columns, key
-        )
+        return _choose_among(list(tensors), lambda k: _to_array(tensors[k], path), columns, key)
     if not isinstance(stored, torch.Tensor):
         raise ValueError(
             f"the file holds a {type(stored).__name__}; expected a tensor or a dict of tensors"

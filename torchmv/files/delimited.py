@@ -66,11 +66,8 @@ def read_delimited(
     text = read_text(path, dialect.encoding)
     decimal = _DECIMALS.get(dialect.decimal or "")
     delimiter = _DELIMITERS.get(dialect.delimiter or "", dialect.delimiter)
-    rows = Rows(
-        text.content,
-        delimiter or find_delimiter(text.content, dialect.skip_lines, decimal),
-        dialect.skip_lines,
-    )
+    skip = dialect.skip_lines
+    rows = Rows(text.content, delimiter or find_delimiter(text.content, skip, decimal), skip)
     if not (delimiter or decimal):
         _refuse_ambiguous_commas(rows)
     table = find_table(rows, dialect.header, columns)
@@ -186,13 +183,8 @@ class _Body:
         """The batch's coordinates, (rows, d)."""
         values = _plain_numbers([cells[k] for _, cells in batch for k in self.positions], decimal)
         if values is None:
-            values = np.array(
-                [
-                    self._number(line, k, cells[k].strip(), decimal, declared)
-                    for line, cells in batch
-                    for k in self.positions
-                ]
-            )
+            each = ((line, k, cells[k].strip()) for line, cells in batch for k in self.positions)
+            values = np.array([self._number(*cell, decimal, declared) for cell in each])
         return values.reshape(len(batch), -1)
 
     def _number(self, line: int, k: int, cell: str, decimal: str, declared: bool) -> float:

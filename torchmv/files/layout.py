@@ -84,11 +84,8 @@ def _width(cells: Sequence[str]) -> int:
 
 def _first_particle(sample: list[Row], valued: list[bool], numeric: list[int]) -> int:
     """Return the index of the first row of data. Damaged rows count, so that they are reported."""
-    complete = (
-        k
-        for k, row in enumerate(sample)
-        if valued[k] and all(is_value(_cell(row, c)) for c in numeric)
-    )
+    candidates = (k for k, flag in enumerate(valued) if flag)
+    complete = (k for k in candidates if all(is_value(_cell(sample[k], c)) for c in numeric))
     start = _last([not flag for flag in valued[: next(complete, valued.index(True))]]) + 1
     for row in sample[:start]:
         if any(row.cells) and all(readings(cell) for cell in row.cells if cell):

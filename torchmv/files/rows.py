@@ -114,9 +114,8 @@ def _lines(text: str, skip: int) -> Iterator[str]:
     """Yield every line. Comments and empty rows become "", which preserves the line numbers."""
     for number, match in enumerate(_LINE.finditer(text)):
         line = match[0]
-        if number < skip or (
-            not line[0].isdigit() and (_EMPTY.match(line) or _COMMENT.match(line))
-        ):
+        is_blank = not line[0].isdigit() and (_EMPTY.match(line) or _COMMENT.match(line))
+        if number < skip or is_blank:
             yield ""
         else:
             yield _REMARK.sub("", line) if "#" in line else line

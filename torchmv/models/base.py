@@ -46,11 +46,8 @@ class ReadyMadeModel(McKeanVlasovSDE):
     def __setattr__(self, name: str, value: Any) -> None:
         # A property, such as `torch.nn.utils.parametrize` installs, handles its own name.
         managed = name in self.argument_names and not hasattr(type(self), name)
-        if (
-            managed
-            and hasattr(self, "_buffers")
-            and not isinstance(value, nn.Parameter | nn.Module)
-        ):
+        plain = not isinstance(value, nn.Parameter | nn.Module)
+        if managed and plain and hasattr(self, "_buffers"):
             for table in (vars(self), self._parameters, self._buffers, self._modules):
                 table.pop(name, None)
             (self._buffers if isinstance(value, Tensor) else vars(self))[name] = value

@@ -11,6 +11,7 @@ from torchmv.reporting.result import Curve, Result
 from torchmv.tables import brief
 
 LINE_STYLES = ("-", "--", ":", "-.")
+LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "alignment": "left", "frameon": False}
 MAX_LEGEND = 40
 
 
@@ -44,14 +45,8 @@ def draw_comparison(results: Sequence[Result], swept: Sequence[str]) -> Figure:
         if all("order" in result.metrics and curve.log for result, curve in members):
             draw_slopes(panel, [curve for _, curve in members])
         if len(members) <= MAX_LEGEND:
-            panel.legend(
-                loc="upper left",
-                bbox_to_anchor=(1.0, 1.0),
-                title=plain(", ".join(swept)),
-                fontsize="small" if len(members) <= MAX_LEGEND // 2 else "xx-small",
-                alignment="left",
-                frameon=False,
-            )
+            size = "small" if len(members) <= MAX_LEGEND // 2 else "xx-small"
+            panel.legend(title=plain(", ".join(swept)), fontsize=size, **LEGEND)
     if not panels:
         axes[0, 0].set_axis_off()
     absent = [f"{result.job} ({result.status})" for result in results if not result.curve]

@@ -22,16 +22,12 @@ def levels_figure(rows: Sequence[Row], title: str) -> Figure:
     high = [mean + spread for mean, spread in zip(means, spreads, strict=True)]
     draw_errors(left, {"correction": Curve(steps[1:], means, xlabel, "|mean|", low, high)}, [1])
 
-    variances = {
-        "functional": Curve(steps, [row["fine_variance"] for row in rows], xlabel, "variance"),
-        "correction": Curve(steps[1:], [row["variance"] for row in rows[1:]], xlabel, "variance"),
-    }
-    draw_errors(middle, variances, [1, 2])
+    def curve(key: str, ylabel: str, first: int = 0) -> Curve:
+        return Curve(steps[first:], [row[key] for row in rows[first:]], xlabel, ylabel)
 
-    spent = {
-        name: Curve(steps, [row[key] for row in rows], xlabel, "count")
-        for name, key in (("samples", "samples"), ("particle-steps", "cost"))
-    }
+    functional, correction = curve("fine_variance", "variance"), curve("variance", "variance", 1)
+    draw_errors(middle, {"functional": functional, "correction": correction}, [1, 2])
+    spent = {"samples": curve("samples", "count"), "particle-steps": curve("cost", "count")}
     draw_with_bars(right, spent)
     right.legend(fontsize="small", loc="lower left")
     figure.suptitle(plain(title))

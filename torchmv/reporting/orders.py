@@ -13,6 +13,7 @@ from torchmv.reporting.figures import draw_curve, new_figure, plain
 from torchmv.reporting.result import Curve
 
 MARKERS = "os^vD<>P"
+SLOPE_LABEL: dict[str, Any] = {"color": "0.35", "fontsize": "small", "va": "center"}
 
 
 def draw_slopes(axes: Axes, curves: Sequence[Curve], orders: Sequence[float] = (0.5, 1.0)) -> None:
@@ -36,15 +37,8 @@ def draw_slopes(axes: Axes, curves: Sequence[Curve], orders: Sequence[float] = (
         level = offsets.max() + 0.3 if above else offsets.min() - 0.3
         ends = np.exp(x[[0, -1]]), np.exp(level - order * x[[0, -1]])
         axes.plot(*ends, color="0.45", linewidth=0.9, linestyle=(0, (5, 3)), zorder=1)
-        axes.annotate(
-            f"order {Fraction(order)}",
-            (ends[0][1], ends[1][1]),
-            xytext=(4, 0),
-            textcoords="offset points",
-            color="0.35",
-            fontsize="small",
-            va="center",
-        )
+        label, end = f"order {Fraction(order)}", (ends[0][1], ends[1][1])
+        axes.annotate(label, end, xytext=(4, 0), textcoords="offset points", **SLOPE_LABEL)
     first, last = min(x[0] for x, _ in shown), max(x[-1] for x, _ in shown)
     axes.set_xlim(math.exp(first - 0.05 * (last - first)), math.exp(last + 0.24 * (last - first)))
 

@@ -80,12 +80,10 @@ def convergence(
 
     held = resolution if callable(reference) else steps[-1] if over == "sup" else 0
     numbers = (held + 1) * particles * ensemble.dim
-    memory.require(
-        4 * numbers * ensemble.dtype.itemsize,
-        f"the trajectories of {particles} particles at {held + 1} times",
-        "Use fewer particles with more replicas, or fewer steps.",
-        torch.device(ensemble.device),
-    )
+    what = f"the trajectories of {particles} particles at {held + 1} times"
+    advice = "Use fewer particles with more replicas, or fewer steps."
+    nbytes = 4 * numbers * ensemble.dtype.itemsize
+    memory.require(nbytes, what, advice, torch.device(ensemble.device))
     groups = batches(range(replicas), particles, limit=BATCH_NUMBERS // numbers)
     draws = (len(steps) + 1) * resolution
     ensemble = ensemble.for_workload(draws * len(groups), draws * particles * replicas)

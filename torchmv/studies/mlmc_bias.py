@@ -125,9 +125,8 @@ def _order_of_spread(corrections: Sequence[Correction]) -> float:
     varied = [(k, each) for k, each in enumerate(corrections) if each.deviation > each.rounding]
     if len(varied) < 2:
         return 1.0
-    levels, samples, deviations, fluctuations = np.array(
-        [(k, each.samples, each.deviation, each.fluctuation) for k, each in varied]
-    ).T
+    rows = [(k, each.samples, each.deviation, each.fluctuation) for k, each in varied]
+    levels, samples, deviations, fluctuations = np.array(rows).T
 
     def misfit(spreads: np.ndarray, variance: float) -> np.ndarray:
         """χ² for each order, if the logarithm of a spread has this variance times 1 / samples."""

@@ -212,10 +212,8 @@ def next_samples(result: MultilevelEstimate, budget: float) -> list[int]:
     # Aiming a little lower spares rounds that would add a handful of samples.
     pairs = list(zip(_variances(levels), levels, strict=True))
     scale = 1.1 * sum(math.sqrt(v * level.sample_cost) for v, level in pairs) / allowed
-    extra = [
-        max(math.ceil(scale * math.sqrt(v / level.sample_cost)) - level.samples, 0)
-        for v, level in pairs
-    ]
+    wanted = [math.ceil(scale * math.sqrt(v / level.sample_cost)) for v, level in pairs]
+    extra = [max(count - level.samples, 0) for count, level in zip(wanted, levels, strict=True)]
     return [int(count * min(remaining / cost_of(levels, extra), 1.0)) for count in extra]
 
 

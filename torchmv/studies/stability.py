@@ -95,9 +95,8 @@ class Stability:
 
     def table(self) -> list[Row]:
         """One row for each scheme and number of steps."""
-        return [
-            {"scheme": name, **row} for name, each in self.schemes.items() for row in each.table()
-        ]
+        schemes = self.schemes.items()
+        return [{"scheme": name, **row} for name, each in schemes for row in each.table()]
 
     def __str__(self) -> str:
         return "\n".join([format_table(self.table()), *self.notes])
@@ -138,9 +137,8 @@ def stability(
     groups = batches(range(replicas), particles)
     draws = len(steps) * steps[-1]
     ensemble = ensemble.for_workload(draws * len(groups), draws * particles * replicas)
-    progress = ensemble.progress(
-        "stability", *schemes.values(), steps=steps, particles=particles, replicas=replicas, p=p
-    )
+    settings = {"steps": steps, "particles": particles, "replicas": replicas, "p": p}
+    progress = ensemble.progress("stability", *schemes.values(), **settings)
 
     def moment(mu: EmpiricalMeasure) -> Tensor:
         return mu.expect(lambda y: torch.linalg.vector_norm(y, dim=-1, keepdim=True) ** p)

@@ -31,7 +31,6 @@ def labelled(figure: Figure, *labels: Sequence[str]) -> Figure:
 
 
 def time_label(history: History, index: int) -> str:
-    """The label of one logged time."""
     return f"t = {history.ts[index]:.3g}"
 
 
