@@ -325,7 +325,7 @@ def test_a_traced_step_stays_on_the_gpu():
     with FakeTensorMode(), torch.no_grad():
         x = torch.ones(300, 1, device="cuda")
         stepper = mv.Milstein(mv.models.Example5(), taming=mv.Taming())
-        stepper.checked(torch.zeros((), dtype=torch.float64, device="cuda"), x)
+        stepper.check_findings(torch.zeros((), dtype=torch.float64, device="cuda"), x)
         system = System((300, 1), 0, x.dtype, x.device)
         driver = mv.BrownianPath(0, 16).bind(system, Grid(0, 1, 16))
         step = trace_step(stepper, driver, x)

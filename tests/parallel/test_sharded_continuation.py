@@ -1,5 +1,6 @@
 """Continued runs, `seed=None` and a model's state on two processes, which run this file."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -40,6 +41,32 @@ def stop_at_four(step, t, x):
         raise Stop
 
 
+class Sums(mv.Hook):
+    def __init__(self):
+        self.sums = {}
+
+    def __call__(self, state):
+        self.sums[state.step] = state.x.sum().item()
+
+    def state_dict(self):
+        return self.sums
+
+    def load_state_dict(self, state):
+        self.sums = state
+
+
+def check_hooks(folder, x0, group):
+    whole, resumed, file = Sums(), Sums(), mv.Checkpoint(folder / "hooks.pt", 1)
+    run = functools.partial(
+        mv.solve, mv.Euler(mv.models.Example2()), x0, t1=1, steps=6, group=group
+    )
+    run(hooks=[whole])
+    with pytest.raises(Stop):
+        run(hooks=[Sums()], checkpoint=file, callback=stop_at_four)
+    run(hooks=[resumed], checkpoint=file)
+    assert resumed.sums == whole.sums
+
+
 def check_rank(folder, rank):
     rows, group = (slice(0, 3), slice(3, 7))[rank], dist.group.WORLD
     stepper = mv.Milstein(mv.models.Example3(), mv.Taming())
@@ -49,6 +76,7 @@ def check_rank(folder, rank):
     assert_close(second.final, whole.final[rows], rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="same group"):
         mv.solve(stepper, first, t1=2, steps=3)
+    check_hooks(folder, X0[rows], group)
 
     torch.manual_seed(0)
     plain = mv.solve(mv.Euler(Ramp()), X0, t1=1, steps=6, seed=None)

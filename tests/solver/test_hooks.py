@@ -31,10 +31,10 @@ class Log(mv.Hook):
 
 
 class Total(mv.Hook):
-    every, total = 2, torch.zeros((), dtype=torch.float64)
+    every, total = 2, 0.0
 
     def __call__(self, state):
-        self.total = self.total + state.x.sum()
+        self.total = self.total + state.x.sum().item()
 
     def state_dict(self):
         return {"total": self.total}
@@ -71,14 +71,15 @@ def test_a_checkpoint_keeps_the_state_of_each_hook(tmp_path):
     run(whole)
     with pytest.raises(KeyError):
         run(Log(fail_at=7), Total(), checkpoint=file)
+    with pytest.raises(ValueError, match="hook 0 was not set"):
+        run(Total(), checkpoint=file)
     run(log, resumed, checkpoint=file)
     assert log.events[0] == ("begin", 6) and resumed.total == whole.total
 
 
-def test_a_hook_that_changes_the_model_without_a_state_is_not_resumed(tmp_path):
-    class Anneal(mv.Hook):
-        def __call__(self, state):
-            model.c = state.t
+@pytest.mark.parametrize("method", ["begin", "__call__"])
+def test_a_hook_that_changes_the_model_without_a_state_is_not_resumed(method, tmp_path):
+    Anneal = type("Anneal", (Log,), {method: lambda self, state: setattr(model, "c", state.t)})
 
     file, model = mv.Checkpoint(tmp_path / "run.pt", every=1), mv.models.Example2()
     with pytest.raises(KeyError):

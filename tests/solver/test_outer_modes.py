@@ -93,3 +93,10 @@ def test_autocast_leaves_the_noise_as_it_is(method, resolution):
     with torch.autocast("cpu", torch.bfloat16):
         mixed = fields()
     assert_close(mixed, fields(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("scheme", [mv.Euler, mv.Milstein])
+def test_a_stepper_can_be_passed_to_torch_compile_with_gradients_on(scheme):
+    stepper, x = scheme(mv.models.Example2()), torch.linspace(0.2, 1, 6).view(6, 1)
+    step = 0.0, x, mv.Increment(0.1, 0.1 * x)
+    assert torch.equal(torch.compile(stepper, backend="eager")(*step), stepper(*step))

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchmv as mv
 from torchmv.storage import checkpoint
-from torchmv.storage.fingerprint import fingerprint
+from torchmv.storage.fingerprint import Private, fingerprint
 
 X0 = torch.linspace(0.5, 1.5, 8, dtype=torch.float64).view(8, 1)
 
@@ -65,7 +65,7 @@ def test_a_checkpoint_compares_private_attributes_and_resumes_a_new_stepper(tmp_
 
 def test_a_file_without_private_attributes_opens(tmp_path):
     settings, file = {"stepper": Capped(1)}, tmp_path / "run.pt"
-    checkpoint._write(file, fingerprint(settings, optional=False), {"part": X0})
+    checkpoint._write(file, fingerprint(settings, [Private]), {"part": X0})
     assert torch.equal(checkpoint.Store(file, settings).get("part"), X0)
 
 
@@ -167,3 +167,16 @@ def test_a_new_argument_refuses_stored_checkpoints_only_if_it_is_used(tmp_path, 
     assert torch.equal(run(mv.Euler(Linear()), checkpoint=file).final, expected)
     with pytest.raises(ValueError, match="stepper.damping was not set and is now 0.5"):
         run(mv.Euler(Linear(), damping=0.5), checkpoint=file)
+
+
+def test_a_private_attribute_that_is_new_refuses_a_checkpoint(tmp_path):
+    stepper, file = Holder(mv.Euler(Linear())), tmp_path / "run.pt"
+    run(stepper, checkpoint=file)
+    stepper._cap = 0.3
+    with pytest.raises(ValueError, match="_cap was not set"):
+        run(stepper, checkpoint=file)
+
+
+def test_a_noise_method_that_nothing_would_call_is_refused():
+    with pytest.raises(TypeError, match="Override forward"):
+        type("Own", (mv.Euler,), {"noise": lambda *_: 0.0})(Linear())

@@ -54,6 +54,11 @@ class DiffusionDerivative:
             return value.own, value.common
 
         tangents = [tangent for tangent in (state, atoms) if tangent is not None]
+        if not tangents or any(tangent.shape[1:] != self.x.shape for tangent in tangents):
+            raise ValueError(
+                f"along needs state= or atoms= as R directions of shape {tuple(self.x.shape)}, "
+                "stacked in dimension 0. For one direction v, pass v.unsqueeze(0)."
+            )
         own, common = products(closure, [self.x] * len(tangents), tangents)
         return Diffusion(own, common, self.model.noise == "diagonal")
 

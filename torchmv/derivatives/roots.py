@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
+from torchmv.outer_modes import uncompiled
 
 _values_only: ContextVar[bool] = ContextVar("values only", default=False)
 
@@ -85,6 +86,11 @@ def with_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
     """``f(*args)``, with a finite gradient where it takes the root of zero."""
     if not torch.is_grad_enabled() or _values_only.get():
         return f(*args)
+    return _under_finite_roots(f, *args)
+
+
+@uncompiled
+def _under_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
     with FiniteRoots():
         return f(*args)
 

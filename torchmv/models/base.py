@@ -26,7 +26,8 @@ class ReadyMadeModel(McKeanVlasovSDE):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith("torchmv."):  # A user's own attributes stay ordinary.
+        # The attributes that a user adds to a shipped model stay ordinary.
+        if cls.__module__.startswith("torchmv.") or not cls.argument_names:
             cls.argument_names = tuple(inspect.signature(cls).parameters)
 
     def __init__(self, **parameters: Scalar) -> None:

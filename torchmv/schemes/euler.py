@@ -6,6 +6,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.taming import tame
 
 
 class Euler(Stepper):
@@ -24,15 +25,16 @@ class Euler(Stepper):
         super().__init__(model)
         if taming is not None and not isinstance(taming, nn.Module):
             raise TypeError(f"taming must be None or an instance such as Taming(), got {taming!r}.")
+        if callable(getattr(self, "noise", None)) and "torchmv." in self.forward.__module__:
+            raise TypeError(
+                f"The method noise of {type(self).__name__} would never be called. Override "
+                "forward, and take the coefficients from self.evaluate(t, x, increment)."
+            )
         self.taming = taming
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         at = self.evaluate(t, x, increment)
-        return x + self.tamed(at.drift, increment) * increment.dt + at.noise
-
-    def tamed(self, drift: Tensor, increment: Increment) -> Tensor:
-        """b_δ, which is the drift itself without a ``taming``."""
-        return drift if self.taming is None else self.taming(drift, increment.delta)
+        return x + tame(self.taming, at.drift, increment) * increment.dt + at.noise
 
     def _measure(self, x: Tensor, increment: Increment) -> EmpiricalMeasure:
         # Give the measure a separate view of x, so that Milstein can tell dependence on μ from

@@ -91,7 +91,7 @@ class Implicit(Stepper):
             StepError: some particle's equation was not solved.
         """
         t, x, mu, increment = at.t, at.x, at.mu, at.increment
-        self.checked(t, x)
+        self.check_findings(t, x)
 
         def anywhere(flags: Tensor) -> Tensor:
             # The measure joins the shards, so that all processes iterate equally often.

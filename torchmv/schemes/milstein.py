@@ -7,6 +7,7 @@ from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.milstein_noise import milstein_noise
+from torchmv.schemes.taming import tame
 
 
 class Milstein(Euler):
@@ -37,7 +38,8 @@ class Milstein(Euler):
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         at = self.evaluate(t, x, increment)
-        return x + self.tamed(at.drift, increment) * increment.dt + milstein_noise(at, self.lions)
+        drift = tame(self.taming, at.drift, increment)
+        return x + drift * increment.dt + milstein_noise(at, self.lions)
 
     def extra_repr(self) -> str:
         return f"lions={self.lions}"

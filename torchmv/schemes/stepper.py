@@ -68,7 +68,7 @@ class Stepper(nn.Module):
         """The model at the time ``t``, the particles ``x`` and their measure."""
         t, findings = as_time(t, x), None
         if self.differentiates:
-            findings = self.checked(t, x)
+            findings = self.check_findings(t, x)
             if findings.couples and getattr(self, "lions", False):
                 increment.require_cross_areas()  # This comes before work that may take N² time.
         return Coefficients(self.model, t, x, self._measure(x, increment), increment, findings)
@@ -84,7 +84,7 @@ class Stepper(nn.Module):
         self._findings = check_diffusion(probe, lions) if self.differentiates else Findings()
 
     @uncompiled
-    def checked(self, t: Tensor, x: Tensor) -> Findings:
+    def check_findings(self, t: Tensor, x: Tensor) -> Findings:
         """What `check` has found. A scheme that is stepped by hand is checked now, near ``x``."""
         if self._findings is None and not _torch.is_transformed(x):
             with trial(self.model, self):

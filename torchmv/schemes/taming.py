@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmv import arguments
+from torchmv.noise.increment import Increment
 
 
 class Taming(nn.Module):
@@ -31,6 +32,11 @@ class Taming(nn.Module):
 
     def extra_repr(self) -> str:
         return f"power={self.power}, rate={self.rate}"
+
+
+def tame(taming: nn.Module | None, drift: Tensor, increment: Increment) -> Tensor:
+    """b_δ, which is the drift itself if there is no ``taming``."""
+    return drift if taming is None else taming(drift, increment.delta)
 
 
 def norm(vectors: Tensor) -> Tensor:

@@ -4,7 +4,8 @@
 |---|---|
 | ``step``, ``x``, ``cost``, ``carried <name>`` | the state |
 | ``xs``, ``observable <name>`` | what has been kept so far |
-| ``callback <name>``, ``hook <k> <name>`` | the ``state_dict()`` of those that have one |
+| ``callback <name>`` | the ``state_dict()`` of rank 0's callback, if it has one |
+| ``hook <n> <rank>``, ``hook <n> <rank> <k>`` | that of each hook on each process |
 | ``compiled``, ``areas``, ``gradients`` | whether the run compiled, drew areas, tracked gradients |
 | ``altered`` | whether a callback or a hook without a state has changed the stepper |
 | ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
@@ -25,7 +26,7 @@ from torchmv.solver.backends.choice import CompileMode
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
-from torchmv.storage import older_files
+from torchmv.storage import older_files, plain_data
 from torchmv.storage.checkpoint import STATE, Checkpoint, Store, refusal
 from torchmv.storage.fingerprint import fingerprint
 from torchmv.storage.model_state import Changes, ModelState
@@ -51,13 +52,18 @@ class RunCheckpoint:
         _require_untransformed(problem.x0, *stepper.parameters(), *stepper.buffers())
         self.checkpoint, self.problem, self.record, self.axes = checkpoint, problem, record, axes
         self.shards, self.processes = problem.shards, problem.shards.processes
-        self._owners, self._model = owners, ModelState(stepper, *record.given.values())
+        self._model = ModelState(stepper, *record.given.values())
+        self._callback: Any = owners.get("callback")
+        self._hooks = {
+            k: v for k, v in owners.items() if k != "callback" and hasattr(v, "state_dict")
+        }
         self._store: Store | None = None
         whole = self.shards.collect(problem.x0, -2)
         with self.processes.together():
             if whole is not None:
                 settings = problem.settings() | record.settings() | record.given | {"x0": whole}
-                self._store = Store(checkpoint, settings, self._excused)
+                kinds = {name: (type(hook), hook.every) for name, hook in self._hooks.items()}
+                self._store = Store(checkpoint, settings | kinds, self._excused)
         self._parts = self._read(problem.x0.device)
 
     def compile_mode(self, mode: CompileMode) -> CompileMode:
@@ -84,10 +90,12 @@ class RunCheckpoint:
             cause = "the stepper changed during the run, and the checkpoint cannot repeat that"
             raise self._refusal(cause, "Give the callback state_dict and load_state_dict.")
         self.record.load_state_dict(parts)
-        for name, each in self._owners.items():
-            if hasattr(each, "load_state_dict"):
-                each.load_state_dict({k: v.cpu() for k, v in _within(name, parts).items()})
+        if hasattr(self._callback, "load_state_dict"):
+            stored = _within("callback", parts)
+            self._callback.load_state_dict({name: part.cpu() for name, part in stored.items()})
         with self.processes.together():
+            for name, hook in self._hooks.items():
+                hook.load_state_dict(self._own(name, parts, True).decoded(parts["x"].device)[name])
             self._restore_model(parts)
         carried = _within("carried", parts) | ({"cost": parts["cost"]} if "cost" in parts else {})
         return State(self.problem.driver.grid, int(parts["step"]), parts["x"], carried)
@@ -101,10 +109,15 @@ class RunCheckpoint:
         parts: dict[str, Any] = {k: torch.tensor(fact, device="cpu") for k, fact in facts.items()}
         parts |= {"x": state.x, **self.record.state_dict()}
         parts |= {k if k == "cost" else f"carried {k}": v for k, v in state.tensors().items()}
-        for name, each in self._owners.items():
-            if hasattr(each, "state_dict"):
-                parts |= {f"{name} {k}": torch.as_tensor(v) for k, v in each.state_dict().items()}
-        parts |= self._model_parts()
+        if hasattr(self._callback, "state_dict"):
+            own = self._callback.state_dict().items()
+            parts |= {f"callback {name}": torch.as_tensor(value) for name, value in own}
+        parts["processes"] = torch.tensor(self.processes.count, device="cpu")
+        parts |= self._of_all_ranks(STATE, self._model.changes())
+        for name, hook in self._hooks.items():
+            tensors: list[Tensor] = []
+            values = {name: plain_data.encode(dict(hook.state_dict()), tensors)}
+            parts |= self._of_all_ranks(name, Changes(values, tensors))
         for name, axis in self.axes.items():
             if name in parts:
                 parts[name] = self.shards.collect(parts[name], axis)
@@ -116,13 +129,12 @@ class RunCheckpoint:
         older = older_files.is_older(parts)
         return older_files.changing_settings(self._stepper, self._probe) if older else set()
 
-    def _model_parts(self) -> dict[str, Tensor]:
-        """What the run has changed on each process. An ordinary model changes nothing."""
-        everyone = self.processes.exchange(self._model.changes())
-        parts = {"processes": torch.tensor(len(everyone), device="cpu")}
+    def _of_all_ranks(self, name: str, own: Changes) -> dict[str, Tensor]:
+        """Each process's changes as parts. An ordinary model changes nothing, and gives none."""
+        everyone, parts = self.processes.exchange(own), {}
         if any(changes.values for changes in everyone):
             for rank, changes in enumerate(everyone):
-                parts |= changes.parts(f"{STATE} {rank}")
+                parts |= changes.parts(f"{name} {rank}")
         return parts
 
     def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
@@ -134,7 +146,7 @@ class RunCheckpoint:
                 older_files.warn_of_lost_state(self._stepper, self._probe)
             return
         if f"{STATE} 0" in parts:
-            lost = self._model.apply(self._own_changes(parts, unfinished), self._probe) or lost
+            lost = self._model.apply(self._own(STATE, parts, unfinished), self._probe) or lost
         if unfinished and lost:
             raise self._refusal(
                 f"{lost} changes during the run, and a checkpoint cannot store it",
@@ -142,16 +154,17 @@ class RunCheckpoint:
                 "generators before the run.",
             )
 
-    def _own_changes(self, parts: Mapping[str, Tensor], unfinished: bool) -> Changes:
+    def _own(self, name: str, parts: Mapping[str, Tensor], unfinished: bool) -> Changes:
         """This rank's changes. With another number of processes, those of all ranks must agree."""
         count, device = int(parts["processes"]), parts["x"].device
         if count == self.processes.count:
-            return Changes.of(parts, f"{STATE} {self.processes.rank}")
-        everyone = [Changes.of(parts, f"{STATE} {rank}") for rank in range(count)]
+            return Changes.of(parts, f"{name} {self.processes.rank}")
+        everyone = [Changes.of(parts, f"{name} {rank}") for rank in range(count)]
         first, *others = (changes.without_global_generators() for changes in everyone)
         shared = fingerprint(first.decoded(device))
         if unfinished and any(fingerprint(other.decoded(device)) != shared for other in others):
-            cause = "the model had a different state on each process"
+            owner = "the model" if name == STATE else name
+            cause = f"{owner} had a different state on each process"
             raise self._refusal(cause, f"Resume with {count} processes.")
         return first
 

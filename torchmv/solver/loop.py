@@ -54,7 +54,7 @@ class Hook:
     """Code that `solve` calls after every ``every`` steps, and after the last.
 
     It gets a state with ``step``, ``t`` and the particles ``x`` ``(..., N, d)``, which are finite.
-    If it has ``state_dict`` and ``load_state_dict``, a checkpoint stores that dict of tensors.
+    If it has ``state_dict`` and ``load_state_dict``, a checkpoint stores that dict.
 
     Example:
         >>> import torch, torchmv as mv

@@ -17,11 +17,20 @@ from torch import Tensor
 
 from torchmv import arguments, memory
 from torchmv.storage.atomic import replacing, write_error
-from torchmv.storage.fingerprint import differences, digest, fingerprint, short_hash
+from torchmv.storage.fingerprint import (
+    Defaulted,
+    Private,
+    differences,
+    digest,
+    fingerprint,
+    short_hash,
+)
 
 FORMAT = 1
 # The parts that hold what a run has changed in its model begin with this word and a rank.
 STATE = "state"
+# The name of a setting that marks a file which describes private attributes.
+_COMPLETE = "private attributes"
 _KIND = "torchmv checkpoint"
 # Each write stores all parts, so a store with more parts than this writes less often.
 _FEW_PARTS = 256
@@ -103,7 +112,7 @@ class Store:
     ) -> None:
         checkpoint = as_checkpoint(checkpoint)
         self.path = Path(checkpoint.path).expanduser().resolve()
-        settings = checkpoint.all_settings(settings)
+        settings = checkpoint.all_settings(settings) | {_COMPLETE: Defaulted(True)}
         self.settings = fingerprint(settings)
         self.parts: dict[str, Tensor] = {}
         self._unwritten = 0
@@ -114,7 +123,9 @@ class Store:
             stored, self.parts = read_checkpoint(self.path)
             names: set[str] = set()
             if stored != self.settings:
-                optional = self.settings.keys() - fingerprint(settings, optional=False).keys()
+                # A class may gain an argument without refusing the files from before.
+                kinds = [Defaulted] if _COMPLETE in stored else [Defaulted, Private]
+                optional = self.settings.keys() - fingerprint(settings, kinds).keys()
                 names = {*(optional - stored.keys()), *(excused(self.parts) if excused else ())}
             compared = _without(stored, names), _without(self.settings, names)
             require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)

@@ -9,7 +9,7 @@ import numbers
 import os
 import sys
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,24 +33,26 @@ _CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.F
 
 
 @dataclasses.dataclass(frozen=True)
-class _Optional:
-    """A value that a file from an earlier release may lack."""
+class Defaulted:
+    """An argument of a torchmv class that has its default. An older file may lack it."""
 
     value: Any
 
 
-def fingerprint(settings: Mapping[str, Any], optional: bool = True) -> dict[str, str]:
+class Private(Defaulted):
+    """A private attribute of a stepper. The oldest files describe none."""
+
+
+def fingerprint(settings: Mapping[str, Any], without: Collection[type] = ()) -> dict[str, str]:
     """One line of text for each number, tensor, class and function that ``settings`` reach.
 
     A user's function is described by its byte code, its closure and the global constants that it
     names. A library's function is described by its name, so that a checkpoint survives an upgrade.
 
-    With ``optional=False``, the lines that an older file may lack are left out, and no other line
-    changes. These are the private attributes of steppers, and every argument of a torchmv class
-    that has its default. So a class can gain an argument without refusing stored checkpoints.
+    The lines of the kinds in ``without`` are left out, and no other line changes.
     """
     return dict(
-        line for name, value in settings.items() for line in _lines(name, value, {}, 0, optional)
+        line for name, value in settings.items() for line in _lines(name, value, {}, 0, without)
     )
 
 
@@ -78,11 +80,11 @@ def short_hash(data: Any) -> str:
 
 
 def _lines(
-    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, optional: bool
+    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, without: Collection[type]
 ) -> Lines:
-    if type(value) is _Optional:
-        if optional:  # With a copy of `seen`, no other line can refer to these.
-            yield from _lines(name, value.value, dict(seen), depth, optional)
+    if isinstance(value, Defaulted):
+        if type(value) not in without:  # With a copy of `seen`, no other line can refer to these.
+            yield from _lines(name, value.value, dict(seen), depth, without)
         return
     if id(value) in seen:
         yield name, f"the same as {seen[id(value)][0]}"
@@ -96,9 +98,9 @@ def _lines(
     lines = [
         line
         for key, member in members.items()
-        for line in _lines(f"{name}.{key}", member, seen, depth + 1, optional)
+        for line in _lines(f"{name}.{key}", member, seen, depth + 1, without)
     ]
-    if sum(type(member) is not _Optional for member in members.values()) > _LONGEST_LIST:
+    if sum(not isinstance(member, Defaulted) for member in members.values()) > _LONGEST_LIST:
         text, lines = f"{text} #{short_hash(repr(sorted(lines)))}", []
     yield name, text
     yield from lines
@@ -154,7 +156,7 @@ def _describe_object(value: Any) -> Description:
         members = {key: member for key, member in members.items() if key not in _MODULE_INTERNALS}
         if isinstance(value, Stepper):
             members = {
-                key: _Optional(member) if key[0] == "_" else member
+                key: Private(member) if key[0] == "_" else member
                 for key, member in members.items()
                 if key not in CHECK_RESULTS
             }
@@ -165,8 +167,8 @@ def _describe_object(value: Any) -> Description:
         return repr(value), {}
     ours = [vars(base) for base in kind.__mro__ if base.__module__.startswith("torchmv.")]
     for name, default in (pair for each in ours for pair in _defaults(each.get("__init__"))):
-        if isinstance(member := members.get(name, _Optional), _PLAIN) and member == default:
-            members[name] = _Optional(member)
+        if isinstance(member := members.get(name, Defaulted), _PLAIN) and member == default:
+            members[name] = Defaulted(member)
     return kind.__name__, {**_class_members(kind), **members}
 
 

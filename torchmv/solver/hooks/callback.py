@@ -32,6 +32,8 @@ def user_hooks(callback: Callback | None, every: int, hooks: Iterable[Hook]) -> 
             )
         if not hasattr(hook.every, "__index__") or hook.every < 1:
             raise ValueError(f"A hook's every must be a positive integer, got {hook.every!r}.")
+        if hasattr(hook, "state_dict") != hasattr(hook, "load_state_dict"):
+            raise TypeError(f"{type(hook).__name__} needs both state_dict and load_state_dict.")
         named[f"hook {k}"] = hook
     return named
 

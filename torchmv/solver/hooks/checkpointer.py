@@ -1,6 +1,7 @@
 """Writing a checkpoint when it is due, or when a signal arrives."""
 
 import time
+from collections.abc import Callable
 
 from torchmv.snapshot import Snapshot
 from torchmv.solver.checkpoint import RunCheckpoint
@@ -58,13 +59,16 @@ class _Watched(Hook):
         return self.hook.next_step(step)
 
     def begin(self, state: State) -> None:
-        self.hook.begin(state)
+        self._watch(self.hook.begin, state)
 
     def __call__(self, state: State) -> None:
+        self._watch(self.hook, state)
+
+    def _watch(self, call: Callable[[State], None], state: State) -> None:
         before, besides = self._before, owner(self.hook)
         if before is None or (not self.altered and before.changed()):
             before = Snapshot(self.stepper, besides=besides, earlier=before, generators=False)
-        self.hook(state)
+        call(state)
         self._before, self.altered = before, self.altered or bool(before.changed())
 
     def end(self, failed: bool) -> None:

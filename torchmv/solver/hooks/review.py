@@ -57,7 +57,7 @@ class Review(Scheduled):
             if self.taming is None and TamingCheck.applies_to(scheme) and not _skip_taming.get():
                 self.taming = TamingCheck(scheme, driver.grid)
             lions = scheme.differentiates and getattr(scheme, "lions", True)
-            uneven = lions and scheme.checked(problem.probe.times[0], problem.x0).uneven
+            uneven = lions and scheme.check_findings(problem.probe.times[0], problem.x0).uneven
             if uneven and isinstance(driver, BrownianDriver):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
