@@ -131,7 +131,8 @@ class RunCheckpoint:
 
     def _of_all_ranks(self, name: str, own: Changes) -> dict[str, Tensor]:
         """Each process's changes as parts. An ordinary model changes nothing, and gives none."""
-        everyone, parts = self.processes.exchange(own), {}
+        everyone = self.processes.exchange(own)
+        parts: dict[str, Tensor] = {}
         if any(changes.values for changes in everyone):
             for rank, changes in enumerate(everyone):
                 parts |= changes.parts(f"{name} {rank}")
