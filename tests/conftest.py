@@ -1,6 +1,6 @@
 import pytest
 import torch
-from random_models import compiler
+from random_models import compiler, recording
 
 import torchmv as mv
 
@@ -28,6 +28,20 @@ def traced():
     """Compiled runs execute their traced programs without generating C++, which is slow."""
     with compiler.standing_in():
         yield
+
+
+@pytest.fixture
+def replayed():
+    """With this, "auto" replays a run of any size. It gives the list of the loops that are made."""
+    with recording.forcing("replayed") as loops:
+        yield loops
+
+
+@pytest.fixture
+def machine():
+    """The same for the machine."""
+    with recording.forcing("machine") as loops:
+        yield loops
 
 
 @pytest.fixture

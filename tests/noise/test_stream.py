@@ -7,7 +7,8 @@ import torch
 from scipy import stats
 
 import torchmv as mv
-from torchmv.noise import driver, generator
+from torchmv.native import build
+from torchmv.noise import driver, generator, native_normals
 
 F64 = torch.float64
 WORD = 2**32 - 1
@@ -170,3 +171,14 @@ def test_draws_reach_beyond_seven_sigma(monkeypatch):
     extreme = generator.normal_pairs(rows, lanes, torch.ones((), dtype=F64), F64).abs().max()
     assert extreme == pytest.approx(math.sqrt(106 * math.log(2)))
     assert extreme > 7
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("count", "total"), [(700, 1), (3, 300), (2, 40_001)])
+def test_the_native_draws_are_identical(count, total, dtype):
+    rows = torch.randint(2**32, (4, count, 1), generator=torch.Generator().manual_seed(0))
+    index = torch.arange(total)
+    lanes = ((2**32 - 1 - index // 290) << 32) + index % 290 + (2**32 - 290)
+    arguments = rows, lanes, torch.tensor(0.3, dtype=torch.float64), dtype
+    assert build.library("normals") is not None
+    assert torch.equal(native_normals.normal_pairs(*arguments), generator.normal_pairs(*arguments))

@@ -46,6 +46,8 @@ def paths(r):
         found.append((single_precision, "reference"))
     if compiles:
         found += [(values, "traced"), (gradients, "traced")]
+        found += [(values, "replayed"), (gradients, "replayed"), (values, "machine")]
+        found += [(resumed, "machine")]
     if compiles and INDUCTOR_EVERY and r.number % INDUCTOR_EVERY == 0:
         found.append((chance.choice([values, values, gradients]), "inductor"))
     shardable = r.particles > 1 and not r.has(Trait.BY_ROW)
@@ -56,6 +58,8 @@ def paths(r):
 
 def ending(r, engine, outcome, excused=False):
     """How a run that agrees has ended. It may fall back only if its recipe says so."""
+    if engine in ("replayed", "machine"):
+        return "compiled" if outcome.compiled else "replayed" if outcome.loops else "ran eagerly"
     if engine not in ("traced", "inductor") or outcome.compiled:
         return "agreed"
     excused |= r.has(Trait.MAY_RUN_EAGERLY)
@@ -67,6 +71,8 @@ def ending(r, engine, outcome, excused=False):
 def values(r, engine, request):
     found = run(r, engine, gradients=False)
     require_agreement(found, run(r), TOLERANCE[r.dtype])
+    if engine == "replayed" and "eager tile of pairs" not in r.thresholds:
+        require_agreement(found, run(r, "eager", gradients=False), tolerance=0)
     return ending(r, engine, found)
 
 

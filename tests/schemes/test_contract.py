@@ -12,6 +12,7 @@ import pytest
 import torch
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
+from random_models import recording
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
@@ -63,7 +64,8 @@ class Everything(mv.McKeanVlasovSDE):
         self.captured = [captured]
 
     def drift(self, t, x, mu):
-        assert (t.dtype, t.device, t.ndim) == (F64, x.device, 0)
+        if (t.dtype, t.device, t.ndim) != (F64, x.device, 0):  # An assert would call pytest.
+            raise TypeError(t)
         pull = mu.interact(lambda x, y: torch.sin(y - x), x)
         return t * self.captured[0] * x.flip(-1) - 2 * self.weights * x**3 + pull
 
@@ -152,6 +154,18 @@ def test_a_traced_run_equals_the_eager_one_or_is_refused(scheme, traced):
     else:
         with pytest.raises(mv.CompileError, match="control flow"):
             run(stepper, x0, compile=True)
+
+
+@torch.no_grad()
+def test_a_replay_and_the_machine_give_the_eager_run(scheme):
+    stepper, x0, path = scheme(Everything()), particles(2), mv.BrownianPath(0, 4, "legendre")
+    expected = run(stepper, x0, noise=path, steps=4)
+    for engine, tolerance in (("replayed", 0), ("machine", 1e-13)):
+        with recording.forcing(engine) as loops:
+            found = mv.solve(stepper, x0, t0=0.5, t1=0.9, steps=4, noise=path)
+        assert len(loops) == stepper.traceable
+        assert found.compiled == (stepper.traceable and engine == "machine")
+        assert_close(found.final, expected, rtol=0, atol=tolerance)
 
 
 def test_gradients_match_difference_quotients(scheme):

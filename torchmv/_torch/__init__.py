@@ -2,4 +2,5 @@
 
 from torchmv._torch.autograd import *
 from torchmv._torch.compiler import *
+from torchmv._torch.dispatch import *
 from torchmv._torch.tensors import *

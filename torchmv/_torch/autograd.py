@@ -17,6 +17,11 @@ def in_transform() -> bool:
     return getattr(torch._C._functorch, "peek_interpreter_stack", object)() is not None
 
 
+def in_dual_level() -> bool:
+    """Whether the caller is differentiating in forward mode; True if that is unknown."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
 def in_forward_mode() -> bool:
     """Whether the innermost running transform is `torch.func.jvp`; False if that is unknown."""
     try:

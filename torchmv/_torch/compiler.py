@@ -104,27 +104,6 @@ def store_operation() -> Callable[[Tensor], Tensor] | None:
         return None
 
 
-def watch_operations(f: Callable[[], Any], seen: Callable[[Any, Any, Any], None]) -> None:
-    """Call ``f``, and ``seen(op, arguments, results)`` with flat lists for each ATen operation.
-
-    If this fails, callers trace again.
-    """
-    from torch.utils._python_dispatch import TorchDispatchMode
-    from torch.utils._pytree import tree_leaves
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(
-            self, op: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            result = op(*args, **(kwargs or {}))
-            results = [result] if isinstance(result, Tensor) else tree_leaves(result)
-            seen(op, [*args, *(kwargs or {}).items()], results)
-            return result
-
-    with Watch():
-        f()
-
-
 @functools.cache
 def loop_buffer_pass() -> Any:
     """A compiler pass that stops a loop's body from allocating buffers that fusion has removed.

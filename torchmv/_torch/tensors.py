@@ -39,7 +39,7 @@ def any_set(flags: Tensor) -> bool:
 
 def needs_gradient(x: object) -> bool:
     """Whether ``x`` is a tensor that a backward pass may reach, also from outside a transform."""
-    with getattr(torch._C, "DisableTorchFunction", contextlib.nullcontext)():
+    with without_function_modes():
         while isinstance(x, Tensor) and not x.requires_grad and is_transformed(x):
             x = torch.func.debug_unwrap(x, recurse=False)
         return isinstance(x, Tensor) and x.requires_grad
@@ -59,6 +59,11 @@ def version(x: Tensor) -> int | None:
         return x._version
     except (AttributeError, RuntimeError):
         return None
+
+
+def without_function_modes() -> contextlib.AbstractContextManager[None]:
+    """Hide the block's calls from every `TorchFunctionMode`."""
+    return getattr(torch._C, "DisableTorchFunction", contextlib.nullcontext)()
 
 
 @contextlib.contextmanager

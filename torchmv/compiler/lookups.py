@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
 from torchmv.compiler.decompositions import Decompositions, aten
@@ -83,33 +82,3 @@ class Checks:
 
     def _fail(self, flags: Tensor) -> None:
         self.failures.append(flags.float().sum())  # A sum, so that it adds up over tiles.
-
-
-class ScalarIndices(TorchFunctionMode):
-    """Traces ``table[k]`` for a 0-dimensional tensor k, which Python would turn into a number."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not Tensor.__getitem__:
-            return func(*args, **(kwargs or {}))
-        table, index = args
-        items = list(index) if isinstance(index, tuple) else [index]
-        if not any(map(_is_scalar_index, items)):
-            return func(*args)
-        spare, dim = table.ndim - sum(map(_dimensions, items)), 0
-        for position, item in enumerate(items):
-            if _is_scalar_index(item):
-                row = torch.where(item < 0, item + table.shape[dim], item).long().view(1)
-                table, items[position] = table.index_select(dim, row.to(table.device)), 0
-            dim += spare if item is Ellipsis else _dimensions(item)
-        return table[tuple(items)]
-
-
-def _is_scalar_index(item: Any) -> bool:
-    return isinstance(item, Tensor) and item.ndim == 0 and item.dtype in (torch.int32, torch.int64)
-
-
-def _dimensions(item: Any) -> int:
-    """How many dimensions of a tensor one item of an index takes."""
-    if item is None or item is Ellipsis or isinstance(item, bool):
-        return 0
-    return item.ndim if isinstance(item, Tensor) and item.dtype == torch.bool else 1

@@ -74,18 +74,21 @@ def _operations(f: Callable[..., Any], inputs: Inputs) -> tuple[Hashable, list[T
             label(value, (id(value), kind))
         return names[id(value)][1]
 
-    def seen(op: Any, arguments: list[Any], results: list[Any]) -> None:
+    def seen(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        found, arguments = op(*args, **kwargs), [*args, *kwargs.items()]
         if op is torch.ops.aten.lift_fresh.default:  # a literal is a new tensor each time
-            operations.append((repr(arguments[0].tolist()), arguments[0].dtype))
+            operations.append((repr(args[0].tolist()), args[0].dtype))
         else:
             operations.append((op, describe(arguments), torch.is_grad_enabled()))
-        for index, result in enumerate(results):
+        for index, result in enumerate(found if isinstance(found, list | tuple) else [found]):
             if isinstance(result, Tensor):
                 label(result, (len(operations), index))
+        return found
 
     values = [like.new_zeros(shape, requires_grad=like.requires_grad) for shape, like in inputs]
     for position, value in enumerate(values):
         label(value, position)
-    _torch.watch_operations(lambda: f(*values), seen)
+    with _torch.intercepting(seen):
+        f(*values)
     kinds = tuple((value.shape, value.dtype, value.device, value.requires_grad) for value in values)
     return (kinds, torch.get_num_threads(), tuple(operations)), captured

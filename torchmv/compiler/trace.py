@@ -17,6 +17,7 @@ from torchmv.derivatives.forward_rules import OwnTangents
 from torchmv.errors import CompileError
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
+from torchmv.replay.indices import ScalarIndices
 from torchmv.schemes.stepper import Stepper
 
 # The inputs of a step besides its particles and its noise: the time, and the number of a tile.
@@ -74,7 +75,7 @@ def take_step(
         return stepper(fetch(TIME), x, increment)
     interactions = pairs.TracedInteractions(fetch(TILE), height, x.shape[-2])
     increment = replace(increment, interactions=interactions)
-    with lookups.ScalarIndices(), OwnTangents(), _FirstError() as failures:
+    with ScalarIndices(), OwnTangents(), _FirstError() as failures:
         result = stepper(fetch(TIME), x, increment).contiguous()
     if failures.first is not None:
         raise failures.first

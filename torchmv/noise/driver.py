@@ -14,9 +14,9 @@ from torch import Tensor
 from torchmv import memory
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.pairwise import Interactions
-from torchmv.noise import fields
+from torchmv.noise import fields, native_normals
 from torchmv.noise.fields import AREAS, Field
-from torchmv.noise.generator import NormalPairs, tiled_normal_pairs
+from torchmv.noise.generator import NormalPairs
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals, area_block
@@ -78,10 +78,11 @@ class Driver(ABC):
         self.drawn: set[Field] = set()
         self.use()
 
-    def use(self, normal_pairs: NormalPairs = tiled_normal_pairs, block: int = 0) -> None:
+    def use(self, normal_pairs: NormalPairs = native_normals.normal_pairs, block: int = 0) -> None:
         """Draw with this generator from now on, in blocks of at least ``block`` numbers."""
         self.normal_pairs = normal_pairs
         self._blocks: dict[Field, tuple[int, int, Tensor]] = {}
+        self._lengths: dict[Field, int] = {}
         self._budget = max(block, _BLOCK.get(self.system.device.type, 2**24))
 
     @abstractmethod
@@ -111,8 +112,10 @@ class Driver(ABC):
 
     def block_steps(self, name: Field) -> int:
         """How many steps of a field are drawn at once: an even number, as normals come in pairs."""
-        fit = self._budget // (self.cost(name) * self.ratio)
-        return min(max(2, 2 ** fit.bit_length() // 2), _MOST_STEPS)
+        if name not in self._lengths:
+            fit = self._budget // (self.cost(name) * self.ratio)
+            self._lengths[name] = min(max(2, 2 ** fit.bit_length() // 2), _MOST_STEPS)
+        return self._lengths[name]
 
     def block(self, name: Field, step: int, length: int) -> Tensor:
         """A field for the block of ``length`` steps that holds ``step``.
@@ -129,12 +132,17 @@ class Driver(ABC):
 
     def increment(self, step: int) -> DrawnIncrement:
         """The noise of one step of the grid."""
+        return self.assemble(lambda name: self.field(name, step), step * self.ratio, self.ratio)
 
-        def fetch(name: Field) -> Tensor:
-            length = self.block_steps(name)
-            return self.block(name, step, length).select(0, step % length)
+    def field(self, name: Field, step: int) -> Tensor:
+        """A field for one step of the grid."""
+        length = self.block_steps(name)
+        return self.block(name, step, length).select(0, step % length)
 
-        return self.assemble(fetch, step * self.ratio, self.ratio)
+    def rows(self, name: Field, start: int, stop: int) -> Tensor:
+        """A field for the steps from ``start`` up to ``stop``, or up to the end of their block."""
+        length = self.block_steps(name)
+        return self.block(name, start, length)[start % length :][: stop - start]
 
     def span(self, first: int, count: int) -> DrawnIncrement:
         """The noise of ``count`` fine steps from the fine step ``first``."""

@@ -19,6 +19,8 @@ class Field(StrEnum):
 
 AREAS = frozenset({Field.OWN, Field.MIXED, Field.COMMON, Field.DENSE})
 COEFFICIENTS = frozenset({Field.LEGENDRE, Field.COMMON_LEGENDRE})
+# All particles of a replica share these.
+SHARED = frozenset({Field.COMMON_DW, Field.COMMON, Field.COMMON_LEGENDRE})
 
 
 def shapes(own: tuple[int, ...], m0: int, p: int | None) -> dict[Field, tuple[int, ...]]:

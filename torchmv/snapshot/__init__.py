@@ -37,6 +37,7 @@ class Snapshot:
         contents: the records of tensors and arrays, by their ids.
         scripts: the TorchScript modules and functions that were reached.
         incomplete: whether a reached object may change without this snapshot noticing.
+        may_communicate: whether the code seems to print, to log, or to read a file or the clock.
         unreadable: the name of a source of changing values that has no readable state, or None.
     """
 
@@ -56,11 +57,8 @@ class Snapshot:
             self._records = walk.records + (records.global_generators(needed) if generators else [])
         self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
-        self.scripts, self.incomplete, self.unreadable = (
-            walk.scripts,
-            walk.incomplete,
-            walk.unreadable,
-        )
+        self.scripts, self.unreadable = walk.scripts, walk.unreadable
+        self.incomplete, self.may_communicate = walk.incomplete, walk.may_communicate()
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
@@ -75,6 +73,11 @@ class Snapshot:
         """The name of something that has changed since, or None."""
         with _torch.plain_tensors():
             return next((record.describe() for record in self._records if record.changed()), None)
+
+    def changed_besides_training(self) -> bool:
+        """Whether anything has changed but the values of tensors that take a gradient."""
+        with _torch.plain_tensors():
+            return any(record.changed_besides_training() for record in self._records)
 
     def restore(self) -> None:
         """Put back what has changed, except in very large arrays and in running generators."""

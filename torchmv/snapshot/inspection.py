@@ -37,6 +37,12 @@ _DRAWING = re.compile(
     r"\brand|[Dd]ropout|[Nn]ormal_?\b|[Bb]ernoulli|[Pp]oisson|multinomial|sample\b|rvs|choice|uniform"
     r"|gumbel|(?i:rrelu)|exponential|gauss\b|distributions|Attention|RNN|Script"
 )
+# Code that mentions one of these may print, log, stop in a debugger, or read a file or the clock.
+OUTSIDE_WORLD = frozenset(
+    {"print", "pprint", "write", "logging", "logger", "info", "debug", "warn", "warning"}
+    | {"add_scalar", "breakpoint", "set_trace", "open", "load", "loadtxt", "read_text", "save"}
+    | {"time", "perf_counter", "monotonic", "sleep", "now", "urandom", "secrets", "uuid4"}
+)
 # Called without a seed, each of these takes one from the operating system.
 _SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSequence", "PCG64"}
 

@@ -42,6 +42,10 @@ class Record(ABC):
     def restore(self) -> None:
         """Put the saved state back."""
 
+    def changed_besides_training(self) -> bool:
+        """`changed`, but new values of a tensor that takes a gradient do not count."""
+        return self.changed()
+
     def describe(self) -> str:
         """The name of what has changed."""
         return self.name
@@ -202,6 +206,10 @@ class TensorContents(Record):
         if self.values is None:
             return _torch.version(self.tensor) != self.version
         return not identical(self.entries, self.values)
+
+    def changed_besides_training(self) -> bool:
+        trained = self.requires_grad and self.tensor.requires_grad
+        return self._replaced() if trained else self.changed()
 
     def _replaced(self) -> bool:
         old, new = self.storage, self.tensor

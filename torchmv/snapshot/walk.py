@@ -79,6 +79,10 @@ class Walk:
         """Whether the code that was reached mentions anything like a random draw."""
         return inspection.suggest_draws(self._names | self._library_names)
 
+    def may_communicate(self) -> bool:
+        """Whether the code that was reached mentions anything like output, a file or the clock."""
+        return not inspection.OUTSIDE_WORLD.isdisjoint(self._names | self._library_names)
+
     def _too_large(self, size: int) -> bool:
         """Whether to skip an object of this size, which makes the snapshot incomplete."""
         large = self._most is not None and size > self._most

@@ -66,16 +66,13 @@ class RunCheckpoint:
                 self._store = Store(checkpoint, settings | kinds, self._excused)
         self._parts = self._read(problem.x0.device)
 
-    def compile_mode(self, mode: CompileMode) -> CompileMode:
-        """Choose eager or compiled steps as the stored run did, since they differ by rounding."""
-        if not self._parts:
-            return mode
-        compiled = bool(self._parts["compiled"])
-        if mode is (not compiled):
+    def was_compiled(self, mode: CompileMode) -> bool | None:
+        """Whether the stored steps were compiled, as the others must be too; None for a new run."""
+        compiled = bool(self._parts["compiled"]) if self._parts else None
+        if compiled is not None and mode is (not compiled):
             cause = f"it comes from a run with compile={compiled}, and compile is now {mode}"
             raise self._refusal(cause, f'Use compile={compiled} or "auto".')
-        # Where the model cannot be compiled any more, eager steps are better than none.
-        return "prefer" if compiled and mode is not True else compiled
+        return compiled
 
     def restore(self) -> State | None:
         """Refill the record and the hooks, and give the stored state; None if there is none."""

@@ -1,9 +1,9 @@
 """The loop of every run: a back end advances a state, and hooks run between the steps."""
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -40,14 +40,27 @@ class State:
         }
 
 
-class Backend(Protocol):
-    """A way of taking steps. ``compiled`` says whether it runs compiled programs."""
+class Backend(ABC):
+    """A way of taking steps. One that gives up a duty returns the state that it was given."""
 
-    @property
-    def compiled(self) -> bool: ...
-
+    @abstractmethod
     def advance(self, state: State, stop: int) -> State:
         """The state after ``stop`` steps."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether it runs compiled code, whose values equal eager ones only up to rounding."""
+        return False
+
+    @property
+    def records(self) -> bool:
+        """Whether it has the duty to keep the states and observables before the last step."""
+        return False
+
+    @property
+    def integrates_cost(self) -> bool:
+        """Whether it has the duty to carry the running cost."""
+        return False
 
 
 class Hook:

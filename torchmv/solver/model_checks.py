@@ -1,7 +1,9 @@
 """Try a model on a few particles before a run, unless it has passed and not changed since."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,35 +22,55 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot
 
 # Checks are cached only if the model and the sampled particles each have at most this many numbers.
-_MOST_KEPT = 2**14
+_MOST_KEPT = 2**17
 
 
 @dataclass
-class _Passed:
+class Passed:
     """A stepper's last checks, which hold while it and their ``conditions`` stay as they are.
 
     The stepper holds this, so the two are collected together.
+
+    Attributes:
+        conditions: all else that the checks depend on. The last item is the particles' values.
+        trainable: whether the model can reach a tensor that takes a gradient, in a closure too.
+        calls: the calls of `solve` that have differed only as those of a training loop do.
+        loops: what back ends keep for later calls that find the same checks valid.
     """
 
     conditions: list[object]
     probe: Probe
     mistakes: list[str]
+    trainable: bool
+    calls: int
     state: Snapshot | None = None
+    loops: dict[Hashable, Any] = field(default_factory=dict)
 
-    def holds(self, conditions: list[object] | None) -> bool:
+    def holds(self, conditions: list[object]) -> bool:
         return self.state is not None and self.conditions == conditions and not self.state.changed()
 
+    def is_in_training(self, conditions: list[object]) -> bool:
+        """Whether only the particles and the values of trained parameters have changed."""
+        if self.state is None or self.conditions[:-1] != conditions[:-1]:
+            return False
+        trained = torch.is_grad_enabled() and self.trainable
+        return trained and not self.state.changed_besides_training()
 
-def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
+
+def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
     """Try the model on a few particles, at the first, a middle and the last step.
 
-    The result is cached, so a loop over seeds checks the model only once.
+    A loop over seeds pays for that only once, and a training loop in its calls 1, 2, 4, 8, ...
     """
     times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
-    conditions, passed = _conditions(x0, times), vars(stepper).get("_passed")
-    if passed is not None and passed.holds(conditions):
-        warn_each(passed.mistakes)
-        return passed.probe
+    conditions, passed, calls = _conditions(x0, times), vars(stepper).get("_passed"), 1
+    if passed is not None and conditions is not None:
+        if not (valid := passed.holds(conditions)) and passed.is_in_training(conditions):
+            calls = passed.calls = passed.calls + 1
+            valid = calls.bit_count() > 1
+        if valid:
+            warn_each(passed.mistakes)
+            return passed
     refuse_torchsde_methods(stepper.model)
     with trial(stepper.model, stepper) as before:
         probe = Probe.of(stepper.model, x0, times)
@@ -56,11 +78,13 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Probe:
         stepper.check(probe)
         mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
     warn_each(mistakes)
+    trainable = any(x.requires_grad for x in before.tensors)
+    passed = Passed(conditions or [], probe, mistakes, trainable, calls)
     small = sum(x.numel() if _can_be_cached(x) else math.inf for x in before.tensors) <= _MOST_KEPT
     if conditions is not None and small and not before.incomplete and probe.x.shape != x0.shape:
-        vars(stepper)["_passed"] = passed = _Passed(conditions, probe, mistakes)
+        vars(stepper)["_passed"] = passed
         passed.state = Snapshot(stepper, generators=False)
-    return probe
+    return passed
 
 
 def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
@@ -72,7 +96,7 @@ def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
         return None
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     autocast = torch.is_autocast_enabled("cpu")
-    return [x0.shape, x0.dtype, rows.numpy().tobytes(), times, modes, autocast]
+    return [x0.shape, x0.dtype, times, modes, autocast, rows.numpy().tobytes()]
 
 
 def _can_be_cached(x: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """What all parts of a run share: the stepper, the initial particles and the noise."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,6 +27,9 @@ class Problem:
     Attributes:
         shards: the particles of each process. A run in one process has one shard.
         probe: the few particles on which the model was tried.
+        trainable: whether the model can reach a tensor that takes a gradient.
+        loops: what back ends have kept from earlier calls on this model. Its trained parameters
+            may have new values.
     """
 
     stepper: Stepper
@@ -34,6 +38,8 @@ class Problem:
     driver: Driver
     shards: Shards
     probe: Probe
+    trainable: bool
+    loops: dict[Hashable, Any]
 
     @classmethod
     def of(cls, stepper: Stepper, x0: Tensor, grid: Grid, path: Path, processes: Processes) -> Self:
@@ -44,13 +50,13 @@ class Problem:
                     f"got {type(stepper).__name__}."
                 )
             check_particles(stepper, x0)
-            probe = check_model(stepper, x0, grid)
+            passed = check_model(stepper, x0, grid)
             if processes.group is not None:
-                require_shardable(stepper, x0, path, probe)
+                require_shardable(stepper, x0, path, passed.probe)
         shards = Shards.of(processes, x0.shape[-2])
         with processes.together():
-            driver = path.bind(system_of(shards, x0, probe.sizes), grid)
-        return cls(stepper, x0, path, driver, shards, probe)
+            driver = path.bind(system_of(shards, x0, passed.probe.sizes), grid)
+        return cls(stepper, x0, path, driver, shards, passed.probe, passed.trainable, passed.loops)
 
     @property
     def sharded(self) -> bool:

@@ -13,6 +13,7 @@ from torchmv import _torch, memory
 from torchmv.coefficients.values import Evaluation, as_time
 from torchmv.noise.fields import AREAS, COEFFICIENTS
 from torchmv.parallel.processes import Processes
+from torchmv.replay.step import Output
 from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
@@ -84,7 +85,7 @@ class _Stack:
         memory.require(nbytes, f"{self.name} at {self.length:,} times", advice, like.device)
         self._stored = like.new_empty((self.length, *like.shape))
 
-    def append(self, value: Tensor) -> None:
+    def put(self, row: int, value: Tensor) -> None:
         if self._stored is None:
             self.reserve(value)
         assert self._stored is not None
@@ -96,11 +97,21 @@ class _Stack:
         if value.dtype != self._stored.dtype:  # A first value may be an integer, such as 0.
             self._stored = self._stored.to(torch.promote_types(self._stored.dtype, value.dtype))
         if value.requires_grad or _torch.is_transformed(value):
-            self._tracked[self.filled] = value.clone()  # A callback may write to it later.
+            self._tracked[row] = value.clone()  # A callback may write to it later.
         else:
             # Unlike the method, the operator also takes fake CUDA tensors on a CPU build.
-            torch.ops.aten.copy_(self._stored.select(0, self.filled), value)
-        self.filled += 1
+            torch.ops.aten.copy_(self._stored.select(0, row), value)
+        self.filled = max(self.filled, row + 1)
+
+    def memory(self, rows: range, like: Tensor) -> Tensor:
+        """These rows, which the caller will fill with values such as ``like``."""
+        if self._stored is None:
+            self.reserve(like)
+        assert self._stored is not None
+        if like.shape != self._stored.shape[1:] or like.dtype != self._stored.dtype and rows:
+            self.put(rows.start, like)  # It refuses another shape, and widens the type.
+        self.filled = max(self.filled, rows.stop) if rows else self.filled
+        return self._stored[rows.start : rows.stop]
 
     def refill(self, values: Tensor) -> None:
         """Start from the `values` of an earlier run."""
@@ -168,6 +179,26 @@ class Record:
         """The times at which something is kept, under the names that checkpoints store."""
         return {"save_at": self.saves, "observe_at": self.observations}
 
+    def outputs(self, most_steps: int) -> tuple[Output, ...]:
+        """All that is kept, if a back end can keep it on its way; otherwise nothing.
+
+        That takes distinct times on the run's own grid, with at most ``most_steps`` between them on
+        average. Rarer ones are cheaper to pause for.
+        """
+        ratio, kept = self.driver.ratio, list[tuple[Evaluation, Sequence[int], _Stack]]()
+        kept.append((lambda t, x, mu: x, self.saves or (), self.states))
+        kept += [(f, self.observations, self.observed[name]) for name, f in self.functions.items()]
+        outputs = []
+        for f, indices, stack in (each for each in kept if each[1]):
+            if isinstance(indices, range):
+                outputs.append(Output(f, range(len(indices)), stack))
+            elif len(set(indices)) == len(indices) and not any(k % ratio for k in indices):
+                outputs.append(Output(f, [k // ratio for k in indices], stack))
+            else:
+                return ()
+        dense = any(len(each.steps) * most_steps >= self.driver.grid.steps for each in outputs)
+        return tuple(outputs) if dense else ()
+
     def next_index(self, fine_step: int) -> int | None:
         """The first fine step from ``fine_step`` on at which something is kept."""
         upcoming = [
@@ -179,14 +210,14 @@ class Record:
 
     def keep(self, fine_step: int, x: Tensor) -> None:
         """Record the states and observables that are due at ``fine_step``."""
-        for _ in range(_count(self.saves or (), fine_step)):
-            self.states.append(x)
-        for _ in range(_count(self.observations, fine_step)):
+        for row in _rows(self.saves or (), fine_step):
+            self.states.put(row, x)
+        for row in _rows(self.observations, fine_step):
             t, mu = as_time(self.driver.fine.time(fine_step), x), self.driver.system.measure(x)
             for name, f in self.functions.items():
                 value = f(t, x, mu)
                 value = value if isinstance(value, Tensor) else x.new_tensor(value)
-                self.observed[name].append(value)
+                self.observed[name].put(row, value)
 
     def state_dict(self) -> dict[str, Tensor]:
         """What has been kept so far."""
@@ -225,8 +256,8 @@ class Record:
         return torch.tensor(times, dtype=torch.float64, device="cpu")
 
 
-def _count(indices: Sequence[int], index: int) -> int:
-    return bisect.bisect_right(indices, index) - bisect.bisect_left(indices, index)
+def _rows(indices: Sequence[int], index: int) -> range:
+    return range(bisect.bisect_left(indices, index), bisect.bisect_right(indices, index))
 
 
 def full_signature(name: str, f: Observable) -> Evaluation:

@@ -67,8 +67,9 @@ def solve(
             between two steps is evaluated by the continuous-time form of the scheme.
         observables: functions ``f(mu)`` or ``f(t, x, mu)`` by name, whose values are kept.
         observe_at: the times of the observables; by default ``save_at``, or else every step.
-        compile: True compiles or raises `CompileError`. "prefer" compiles, or warns and runs
-            eagerly. "auto" is "prefer" for a long run and False for a short one.
+        compile: "auto" picks the quickest way to take the steps, counting the wait for it. True
+            compiles or raises `CompileError`, and "prefer" compiles or warns. False calls the
+            stepper in every step.
         callback: called as ``callback(step, t, x)`` every ``callback_every`` steps and at the end.
         running_cost: ``f(mu)`` or ``f(t, x, mu)``, integrated over time by the left-point rule.
         recompute: keep about 2√steps states for the backward pass, and take each step again there.
@@ -108,16 +109,20 @@ def solve(
         axes = _check_shards(problem, record, users, compile, checkpoint) if problem.sharded else {}
         repeated_noise.warn_before(problem, default_noise)
 
-        state, file = State(grid, 0, x0.contiguous()), None
+        state, file, stored = State(grid, 0, x0.contiguous()), None, None
         if checkpoint is not None:
             owners = {name: owner(hook) for name, hook in users.items()}
             file = RunCheckpoint(checkpoint, problem, record, owners, axes)
-            compile, state = file.compile_mode(compile), file.restore() or state
-        backend = choose_backend(compile, problem)
-        all_hooks = standard_hooks(problem, backend, record, users.values(), file, progress)
+            stored, state = file.was_compiled(compile), file.restore() or state
+        recompute = recompute and torch.is_grad_enabled()
+        backend = choose_backend(compile, problem, record, state, users.values(), recompute, stored)
+        hurried = compile != "auto"
+        all_hooks = standard_hooks(
+            problem, backend, record, users.values(), file, progress, hurried
+        )
         if record.rate is not None:
             backend = WithRunningCost(backend, problem, record.rate)
-        if recompute and torch.is_grad_enabled():
+        if recompute:
             backend = Recomputed(backend, problem, record.rate)
         state = integrate(backend, state, all_hooks)
 

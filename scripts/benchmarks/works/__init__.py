@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks.race import Bench
 from benchmarks.report import Row
-from benchmarks.works import accuracy, areas, gradients, moments, pairwise, waiting
+from benchmarks.works import accuracy, areas, default_call, gradients, moments, pairwise, waiting
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,10 @@ class Work:
 
 
 WORKS = {
+    "default": Work("The default call, warm, over a PyTorch loop", default_call.warm),
+    "first-call": Work("The first call of a process, over JAX's", default_call.first),
+    "outputs": Work("Example 2 with outputs", default_call.outputs),
+    "busy": Work("Example 2 with a busy process on each core", default_call.busy),
     "example2": Work("Example 2, Scheme 1", moments.example2),
     "example2-float32": Work("Example 2 in float32", partial(moments.example2, dtype="float32")),
     "eager": Work("Example 2 with `compile=False`", moments.eager),

@@ -18,7 +18,7 @@ _TARGETS = {
 
 
 def example2(bench: Bench, dtype: str = "float64") -> Iterator[Row]:
-    """Float32 has no targets: torchmv rounds float64 draws, where the peers draw fewer bits."""
+    """Float32 has fewer targets: torchmv rounds float64 draws, where the peers draw fewer bits."""
     judged = dtype == "float64"
     for n in bench.size((10**4, 10**6), (3000,)):
         problem, where = bench.problem("example2", n, dtype=dtype), f"N = {count(n)}"
@@ -28,7 +28,7 @@ def example2(bench: Bench, dtype: str = "float64") -> Iterator[Row]:
         ours = timings["torchmv"]
         for peer, target in _TARGETS.items():
             yield speed_up(where, timings[peer], ours, per_particle, target if judged else None)
-        floor = ("≤", 1.5) if judged else None
+        floor = ("≤", 1.5 if judged else 2)
         yield ratio(f"{where}: torchmv / fused C loop", ours, timings["c"], per_particle, floor)
     if judged:
         yield _fixed_cost(bench)

@@ -20,6 +20,7 @@ class _Session:
 
     def __init__(self, problem: Problem, cache: str) -> None:
         # PyTorch keeps its precompiled headers in the temporary folder, whatever its cache is.
+        os.environ["TORCHMV_CACHE_DIR"] = cache
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = os.environ["TMPDIR"] = tempfile.tempdir = cache
         start = time.perf_counter()
         import torchmv as mv

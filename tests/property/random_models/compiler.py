@@ -14,10 +14,16 @@ _compile = torch.compile
 _standing_in = False
 
 
+def without_recording():
+    """Leave every compiled run to Inductor, and every other to eager steps."""
+    return mock.patch("torchmv.solver.backends.choice._is_recordable", lambda *_: False)
+
+
 @contextlib.contextmanager
 def standing_in():
     """Run programs without compiling them."""
     with (
+        without_recording(),
         mock.patch.object(torch, "compile", _program),
         mock.patch(f"{__name__}._standing_in", True),
     ):

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import warnings
+from unittest import mock
 
 import torch
 
 import torchmv as mv
-from random_models import compiler, thresholds
+from random_models import compiler, recording, thresholds
 from random_models.problem import Problem
 
 # Relative to the largest entry, or to 1. A few steps lose two or three digits at most.
@@ -23,6 +24,7 @@ class Outcome:
     gradients: dict = dataclasses.field(default_factory=dict)
     compiled: bool = True
     warnings: list = dataclasses.field(default_factory=list)
+    loops: list = dataclasses.field(default_factory=list)
 
     def keep(self, solution, prefix=""):
         found = {"final": solution.final, "xs": solution.xs, "cost": solution.cost}
@@ -60,7 +62,8 @@ class Outcome:
 def running(recipe, engine, gradients):
     """Yield an empty outcome, and the argument ``compile`` for the engine.
 
-    "reference" runs eagerly. "eager", "traced" and "inductor" run with the recipe's thresholds.
+    "reference" runs eagerly. "eager", "replayed", "machine", "traced" and "inductor" run with the
+    recipe's thresholds.
     """
     outcome, mode = Outcome(), False
     with contextlib.ExitStack() as stack:
@@ -72,6 +75,13 @@ def running(recipe, engine, gradients):
             stack.enter_context(thresholds.moved(recipe))
         if engine in ("traced", "inductor"):
             mode = "auto" if "automatic compilation" in recipe.thresholds else "prefer"
+        if engine in ("replayed", "machine"):
+            # Tiles of pairs are not recorded, so they keep their usual size.
+            stack.enter_context(mock.patch("torchmv.measure.pairwise._CPU_TILE", 2**17))
+            mode, outcome.loops = "auto", stack.enter_context(recording.forcing(engine))
+            stack.enter_context(mock.patch("torchmv.solver.backends.choice._COMPILATION", 1e9))
+        if engine == "inductor":
+            stack.enter_context(compiler.without_recording())
         if engine == "traced":
             stack.enter_context(compiler.standing_in())
         if engine == "inductor" and "threads" in recipe.thresholds:

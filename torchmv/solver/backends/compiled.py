@@ -6,11 +6,11 @@ from torchmv.compiler.steps import CompiledSteps, StatefulStep
 from torchmv.errors import CompileError, warn_caller
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.eager import Eager
-from torchmv.solver.loop import State
+from torchmv.solver.loop import Backend, State
 from torchmv.solver.problem import Problem
 
 
-class Compiled:
+class Compiled(Backend):
     """Runs compiled programs, and compiles again when other code changes the step.
 
     Args:
@@ -20,11 +20,15 @@ class Compiled:
 
     def __init__(self, problem: Problem, required: bool) -> None:
         self.steps = CompiledSteps(problem.stepper, problem.driver, problem.probe.pairs)
-        self.eager, self.compiled, self.required = Eager(problem), True, required
+        self.eager, self._compiled, self.required = Eager(problem), True, required
         self._prepare(State(problem.driver.grid, 0, problem.x0))
 
+    @property
+    def compiled(self) -> bool:
+        return self._compiled
+
     def advance(self, state: State, stop: int) -> State:
-        while self.compiled and state.step < stop:
+        while self._compiled and state.step < stop:
             try:
                 if not self.steps.is_stale(state.x) or self._prepare(state):
                     x = self.steps(dense(state.x), state.step, stop)
@@ -35,7 +39,7 @@ class Compiled:
                 if self.required:
                     raise
                 warn_caller(f"Running eagerly. {error}")
-                self.compiled = False
+                self._compiled = False
             state = self.eager.advance(state, state.step + 1)
         return self.eager.advance(state, stop)
 

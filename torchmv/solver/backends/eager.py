@@ -1,13 +1,11 @@
 """Steps that call the stepper."""
 
-from torchmv.solver.loop import State
+from torchmv.solver.loop import Backend, State
 from torchmv.solver.problem import Problem
 
 
-class Eager:
+class Eager(Backend):
     """Calls the stepper once a step. Every other back end gives the results of this one."""
-
-    compiled = False
 
     def __init__(self, problem: Problem) -> None:
         self.stepper, self.driver = problem.stepper, problem.driver

@@ -44,7 +44,7 @@ class _Steps:
         return [state.x, *state.tensors().values()]
 
 
-class Recomputed:
+class Recomputed(Backend):
     """Takes the steps of ``inner`` in pieces. The steps may also call ``functions``."""
 
     def __init__(self, inner: Backend, problem: Problem, *functions: Any) -> None:

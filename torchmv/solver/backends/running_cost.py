@@ -5,7 +5,7 @@ from torchmv.solver.loop import Backend, State
 from torchmv.solver.problem import Problem
 
 
-class WithRunningCost:
+class WithRunningCost(Backend):
     """Carries "cost", the integral of ``rate(t, x, mu)`` by the left-point rule."""
 
     def __init__(self, inner: Backend, problem: Problem, rate: Evaluation) -> None:
@@ -16,6 +16,8 @@ class WithRunningCost:
         return self.inner.compiled
 
     def advance(self, state: State, stop: int) -> State:
+        if self.inner.integrates_cost:
+            return self.inner.advance(state, stop)
         while state.step < stop:
             x, earlier = state.x, state.carried.get("cost")
             cost = self.rate(as_time(state.t, x), x, self.measure(x)) * state.grid.dt

@@ -1,7 +1,7 @@
 """Keeping states and observables at the times that were asked for."""
 
 from torchmv.snapshot import restoring_state
-from torchmv.solver.loop import Hook, State
+from torchmv.solver.loop import Backend, Hook, State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
 
@@ -9,12 +9,15 @@ from torchmv.solver.record import Record
 class Recorder(Hook):
     """Fills a `Record`. A time between two steps is reached by a part of a step."""
 
-    def __init__(self, record: Record, problem: Problem, finiteness: Hook) -> None:
+    def __init__(
+        self, record: Record, problem: Problem, backend: Backend, finiteness: Hook
+    ) -> None:
+        self.backend = backend
         self.record, self.problem, self.finiteness = record, problem, finiteness
 
     def next_step(self, step: int) -> int:
         driver = self.problem.driver
-        due = self.record.next_index((step + 1) * driver.ratio)
+        due = None if self.backend.records else self.record.next_index((step + 1) * driver.ratio)
         return driver.grid.steps if due is None else due // driver.ratio
 
     def begin(self, state: State) -> None:

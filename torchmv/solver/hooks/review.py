@@ -40,11 +40,15 @@ class Review(Scheduled):
     Each kind of warning is given at most once. In a sharded run all processes gather the state,
     and rank 0 examines it alone, so a model that fails there cannot leave the others waiting.
 
+    Args:
+        hurried: whether the user has asked for compiled steps. A review takes as long as thousands
+            of those in a small system, so there are fewer reviews then.
+
     Attributes:
         period: a power of two, or None for a scheme that has nothing to check.
     """
 
-    def __init__(self, schedule: Schedule, problem: Problem) -> None:
+    def __init__(self, schedule: Schedule, problem: Problem, hurried: bool) -> None:
         super().__init__(schedule)
         stepper, driver = problem.stepper, problem.driver
         self.stepper, self.driver, self.shards = stepper, driver, problem.shards
@@ -62,7 +66,8 @@ class Review(Scheduled):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
         if self.taming or self.areas:
-            steps = max(_FEWEST_STEPS, schedule.interval // 2, driver.grid.steps // _MOST_REVIEWS)
+            fewest = max(_FEWEST_STEPS, schedule.interval // 2) if hurried else _FEWEST_STEPS
+            steps = max(fewest, driver.grid.steps // _MOST_REVIEWS)
             self.period = 1 << (steps - 1).bit_length()
             schedule.periods.append(self.period)
         self._fewest: float | None = None

@@ -21,11 +21,13 @@ def standard_hooks(
     users: Collection[Hook],
     file: RunCheckpoint | None,
     progress: bool | None,
+    hurried: bool,
 ) -> list[Hook]:
     """The user's hooks may change the model, so they follow the review and precede a checkpoint."""
     schedule = Schedule(problem, backend.compiled, users)
     finiteness = FinitenessCheck(schedule, backend, problem.shards)
-    hooks = [finiteness, Recorder(record, problem, finiteness), Review(schedule, problem)]
+    recorder = Recorder(record, problem, backend, finiteness)
+    hooks = [finiteness, recorder, Review(schedule, problem, hurried)]
     if file is None:
         hooks += users
     else:

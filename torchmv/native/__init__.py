@@ -1,0 +1,1 @@
+"""Two C libraries that serve every model: normal draws, and a machine that runs recorded steps."""
