@@ -27,7 +27,8 @@ threads: null # null shares the cores between the jobs that run at once
 checkpoint: # null writes none
   every: null # steps between writes of checkpoint.pt
   seconds: 180 # the time between writes while `every` is null
-resume: null # the folder of a run or a sweep to continue
+resume: null # the folder of a run or a sweep to continue; auto continues the output folder, if used
+objective: null # the metric that a search optimises, or a list of them
 
 log_points: 32 # a simulation is logged at no more than this many times after the first
 coordinates: null # names of the coordinates, in logs and figures

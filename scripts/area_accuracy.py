@@ -16,6 +16,7 @@ grid takes Numba (the ``bench`` extra) to finish in minutes.
 from __future__ import annotations
 
 import argparse
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -254,4 +255,5 @@ def main():
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # It may lack Greek letters.
     main()

@@ -110,4 +110,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # It may lack Greek letters.
     main()

@@ -9,6 +9,7 @@ particle-steps, and so does not depend on the machine.
 
 import argparse
 import math
+import sys
 from pathlib import Path
 from statistics import fmean, linear_regression
 
@@ -120,4 +121,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # It may lack Greek letters.
     main()

@@ -8,6 +8,7 @@ time is that of a second, eager run on one thread that draws its own noise, as a
 
 import argparse
 import math
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -143,4 +144,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # It may lack Greek letters.
     main()

@@ -8,6 +8,7 @@ Each curve has a checkpoint in the output folder, so a second call resumes or on
 import argparse
 import math
 import re
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -222,4 +223,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # It may lack Greek letters.
     main()

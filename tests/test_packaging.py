@@ -64,10 +64,12 @@ def test_the_installed_command_runs_from_an_unrelated_folder(tmp_path, source, d
     models = site / "torchmv" / "conf" / "model"
     shutil.copy(models / "example3.yaml", models / "installed.yaml")
     folder.mkdir()
-    arguments = ("model=installed", "particles=4", "steps=4")
+    arguments = ("model=installed", "particles=4", "steps=4", "compile=true")
     call(site / "bin" / "torchmv", *arguments, cwd=folder, env={**os.environ, "PYTHONPATH": site})
     (result,) = folder.glob("runs/*/result.json")
-    assert json.loads(result.read_text())["status"] == "completed"
+    assert json.loads(result.read_text())["metrics"]["compiled"]
+    for name in ("machine.c", "operations.h"):
+        assert (site / "torchmv" / "native" / name).is_file()
 
 
 def test_the_pins_satisfy_the_declared_dependencies():
@@ -75,7 +77,7 @@ def test_the_pins_satisfy_the_declared_dependencies():
     lines = (ROOT / "requirements.txt").read_text().splitlines()
     pins = dict(line.split("==") for line in lines if not line.startswith("#"))
     declared = [*project["dependencies"]]
-    for extra in ("dev", "ot", "joblib", "submitit"):
+    for extra in ("dev", "ot", "joblib", "submitit", "optuna"):
         declared += project["optional-dependencies"][extra]
     for requirement in map(Requirement, declared):
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier

@@ -54,6 +54,10 @@ def moment(mu, power=2):
     return mu.expect(lambda y: y**power)
 
 
+def miss(mu, target=0.0):
+    return (mu.mean() - target) ** 2
+
+
 def clock(t, x, mu):
     return t
 """
@@ -110,9 +114,10 @@ def command(project, monkeypatch, capsys):
     """Runs the command in this process. Figures are blank unless `figures` is set."""
 
     def run(arguments, figures=False):
+        words = arguments.split() if isinstance(arguments, str) else arguments
         before = set(project.glob("runs/*"))
         with monkeypatch.context() as patch:
-            patch.setattr(sys, "argv", ["torchmv", *arguments.split()])
+            patch.setattr(sys, "argv", ["torchmv", *words])
             if not figures:
                 blank = lambda self, file, **options: file.write(bytes(24))  # noqa: E731
                 patch.setattr("matplotlib.figure.Figure.savefig", blank)

@@ -9,14 +9,18 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from torchmv.cli.resume import locked
+from torchmv.cli.locks import locked
+from torchmv.cli.resume import PreviousRun
+from torchmv.reporting.result import Result
 from torchmv.storage.checkpoint import Store
 
 # The model stops its process as the environment's FATE says: a signal or "raise", a step, a rank.
 FRAGILE = """
 import os
 import signal
+import traceback
 
 import torchmv as mv
 
@@ -24,8 +28,13 @@ import torchmv as mv
 class Fragile(mv.models.Example3):
     def drift(self, t, x, mu):
         fate, step, rank = os.environ.get("FATE", "none 0 0").split()
-        running = mu.size > 20 and os.environ.get("RANK", "0") == rank
-        if fate != "none" and running and round(float(t) * 16) + 1 == int(step):
+        mine, now = os.environ.get("RANK", "0"), round(float(t) * 16) + 1
+        if mu.size > 20 and any(frame.name == "advance" for frame in traceback.extract_stack()):
+            with open(f"steps {mine}", "a") as file:
+                file.write(f"{now} ")
+        first_attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") == "0"
+        running = mu.size > 20 and mine == rank and first_attempt
+        if fate != "none" and running and now == int(step):
             if fate == "raise":
                 raise ValueError("out of tea")
             signal.raise_signal(getattr(signal, fate))
@@ -107,7 +116,8 @@ def stored_step(folder):
 def assert_same_results(resumed, whole):
     assert resumed.code == 0, resumed.err
     found, expected = contents(resumed.folder), contents(whole.folder)
-    assert len(found) == len(expected)
+    emptied = [name for name in found if name.startswith("events") and not found[name]]
+    assert len(found) - len(emptied) == len(expected)
     for name in ("particles.npy", "moments.csv"):
         assert found[name] == expected[name]
     assert resumed.result["metrics"] == whole.result["metrics"]
@@ -273,3 +283,105 @@ def test_a_study_from_when_previous_was_the_default_resumes(command):
     assert command(f"{study} resume={first.folder}").code == 0
     assert first.result["status"] == "completed"
     assert "reference" in command(f"{study} experiment.reference=fine resume={first.folder}").error
+
+
+def torchrun_with_a_restart(arguments):
+    options = ["--nproc-per-node=2", "--max-restarts=1", "--master-addr=127.0.0.1"]
+    options.append(f"--master-port={free_port()}")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    return subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *options, "-m", "torchmv", *arguments],
+        env={**os.environ, "FATE": "SIGKILL 7 1", "GLOO_SOCKET_IFNAME": loopback},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+
+
+def test_torchrun_restarts_an_unchanged_command_from_its_checkpoint(run, project):
+    finished = torchrun_with_a_restart(f"{RUN} device=cpu checkpoint.every=4".split())
+    assert finished.returncode == 0, finished.stderr
+    (folder,) = (project / "runs").iterdir()
+    assert (project / "steps 0").read_text().split() == [*"1234567", *map(str, range(5, 17))]
+    found = np.load(folder / "particles.npy")
+    np.testing.assert_allclose(found, run("whole").particles, rtol=0, atol=1e-12)
+
+
+def test_a_submitit_job_is_requeued_and_goes_on_from_its_checkpoint(
+    run, command, project, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setenv("FATE", "SIGUSR2 5 0")
+        sweep = command(f"-m {RUN} hydra/launcher=submitit_local")
+    assert sweep.code == 0, sweep.err
+    assert "Requeued job" in "".join(log.read_text() for log in sweep.folder.rglob("*_log.out"))
+    assert (project / "steps 0").read_text().split() == list(map(str, range(1, 17)))
+    assert_same_results(sweep.jobs[0], run("whole"))
+
+
+@pytest.mark.parametrize("arguments", ["", "hydra.run.dir=named", "-m seed=0,1"])
+def test_a_requeued_slurm_job_resumes_and_no_other_does(
+    arguments, run, command, project, monkeypatch
+):
+    def attempt(job, restarts, fate):
+        with monkeypatch.context() as patch:
+            for name, value in {"JOB_ID": job, "RESTART_COUNT": restarts}.items():
+                patch.setenv(f"SLURM_{name}", value)
+            patch.setenv("FATE", fate)
+            return command(f"{arguments} {RUN}")
+
+    assert attempt("7", "0", "SIGUSR1 5 0").code == 128 + signal.SIGUSR1
+    (folder,) = [path.parent for path in project.rglob("checkpoint.pt")]
+    before = contents(folder)
+    for other in (("8", "1"), ("7", "0")) if "named" in arguments else [("8", "1")]:
+        attempt(*other, "none 0 0")
+        assert contents(folder) == before
+    resumed = attempt("7", "1", "raise 17 0" if "-m" in arguments else "raise 5 0")
+    resumed.folder = folder
+    assert_same_results(resumed, run("whole"))
+
+
+def test_resume_auto_starts_a_run_or_continues_it(run):
+    assert run("run", "resume=auto", fate="SIGTERM 5").code == 143
+    assert_same_results(run("run", "resume=auto", fate="raise 5"), run("whole"))
+
+
+@pytest.mark.parametrize("name", ["José (1)", "a,b", "it's $5 & more", "auto", "1e3"])
+def test_the_printed_hint_resumes(name, run, command, project, monkeypatch):
+    quoted = name.replace("'", "\\'")
+    monkeypatch.setenv("FATE", "SIGINT 5 0")
+    stopped = command([*RUN.split(), f"hydra.run.dir='{quoted}'"])
+    monkeypatch.setenv("FATE", "raise 5 0")
+    hint = stopped.err.rpartition("command with ")[2]
+    typed = subprocess.check_output(["sh", "-c", f"printf %s {hint}"], encoding="utf-8")
+    assert command([*RUN.split(), typed]).code == 0
+    assert (project / name / "particles.npy").exists()
+    assert command([*RUN.split(), f"resume={name}"]).code == 0  # without quotes for Hydra
+
+
+def test_a_live_tensorboard_follows_a_resumed_run(run):
+    folder = run("run", "checkpoint.every=4", fate="raise 7").folder
+    live = EventAccumulator(str(folder)).Reload()
+    assert [event.step for event in live.Tensors("mean")] == [0, 2, 4, 6]
+    assert run("run", "seed=1", "resume").code == 1
+    live.Reload()
+    for fate, last in (("raise 13", 12), ("none 0", 16)):
+        run("run", "checkpoint.every=4", "resume", fate)
+        assert [event.step for event in live.Reload().Tensors("mean")] == [*range(0, last + 1, 2)]
+
+
+def test_a_folder_is_locked_where_only_files_can_be(run, command, project, monkeypatch):
+    monkeypatch.setattr("torchmv.cli.locks._CAN_LOCK_FOLDERS", False)
+    folder = run("run", "checkpoint.every=4", fate="raise 7").folder
+    with locked(folder):
+        assert "still going" in run("run", key="resume").error
+    assert_same_results(run("run", key="resume"), run("whole"))
+    assert command("model.sigma=wrong").folder is None
+
+
+def test_a_run_that_resumes_on_a_gpu_is_not_promised_the_same_bits(tmp_path):
+    versions = {"torch": "2", "torchmv": "1"}
+    for device, count in (("cpu", 0), ("cuda", 1)):
+        timing = {"device": device, "threads": 1, "processes": 1}
+        result = Result("running", versions=versions, timing=timing)
+        assert len(PreviousRun(tmp_path, result, ()).notes(result)) == count

@@ -12,6 +12,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchmv as mv
+from torchmv import devices
 from torchmv.compiler import functions, pairs, rewrites
 from torchmv.compiler.trace import trace_step
 from torchmv.noise.driver import System
@@ -201,7 +202,7 @@ class Trainable(mv.McKeanVlasovSDE):
 
 
 def test_gradients_through_tiles_of_pairs_equal_eager_ones(monkeypatch):
-    monkeypatch.setattr(pairs, "_UNTILED_PAIRS", 0)
+    monkeypatch.setattr(devices.CPU, "untiled_pairs", 0)
     loops, build = [], pairs.loop_over_tiles
     monkeypatch.setattr(pairs, "loop_over_tiles", lambda *args: loops.append(args) or build(*args))
 
@@ -263,7 +264,7 @@ def test_auto_compiles_long_runs_only_and_warns_once(monkeypatch):
         warnings.simplefilter("default")
         mv.solve(stepper, particles(4, 1), t1=0.5, steps=10)
         assert not caught
-        monkeypatch.setattr("torchmv.solver.backends.choice._COMPILATION", 1e-3)
+        monkeypatch.setattr("torchmv.devices.CPU.compilation", 1e-3)
         for seed in range(3):
             assert not mv.solve(stepper, particles(4, 1), t1=0.5, steps=10, seed=seed).compiled
     assert len([warning for warning in caught if "eagerly" in str(warning.message)]) == 1

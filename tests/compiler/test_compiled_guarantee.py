@@ -15,7 +15,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.compiler import functions, gradient, pairs
+from torchmv import devices
+from torchmv.compiler import functions, gradient
 
 F64 = torch.float64
 pytestmark = pytest.mark.usefixtures("traced")
@@ -75,7 +76,7 @@ def test_values_from_outside_pytorch_are_never_frozen(equation, source, n):
 
 
 def test_jumps_drawn_with_numpy_have_their_variance(equation, monkeypatch):
-    monkeypatch.setattr("torchmv.solver.backends.choice._COMPILATION", 0)
+    monkeypatch.setattr("torchmv.devices.CPU.compilation", 0)
     rng = np.random.default_rng(0)
     model = equation(lambda t, x, mu: 50 * torch.from_numpy(rng.poisson(2 / 50, x.shape)).to(x))
     with pytest.warns(RuntimeWarning, match="changes rng"):
@@ -204,7 +205,7 @@ def test_an_error_of_a_late_step_is_the_eager_one(equation):
 
 @pytest.mark.parametrize("width", [61, 122, 59 * 61])
 def test_a_size_of_the_model_is_not_taken_for_a_tile(equation, randn, monkeypatch, width):
-    monkeypatch.setattr(pairs, "_UNTILED_PAIRS", 0)
+    monkeypatch.setattr(devices.CPU, "untiled_pairs", 0)
 
     def drift(t, x, mu):
         centres = torch.linspace(-1, 1, width, dtype=F64)
@@ -340,7 +341,7 @@ def test_an_error_that_the_model_catches_leads_where_it_does_eagerly(equation):
 )
 def test_a_kernel_that_needs_all_its_points_is_not_tiled(equation, randn, monkeypatch, kernel):
     """The interaction is off in the first step, and only rows 20 and 30 are far apart."""
-    monkeypatch.setattr(pairs, "_UNTILED_PAIRS", 0)
+    monkeypatch.setattr(devices.CPU, "untiled_pairs", 0)
     x0 = (
         randn(400, 1)
         .clamp(-2, 2)

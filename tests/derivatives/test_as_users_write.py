@@ -208,7 +208,7 @@ def test_tiles_of_pairs_follow_the_same_rules(equation, randn, monkeypatch, kern
         return end, *torch.autograd.grad(end.square().sum(), [a, x0])
 
     whole = outcome()
-    monkeypatch.setattr("torchmv.measure.pairwise._CPU_TILE", 120)
+    monkeypatch.setattr("torchmv.devices.CPU.pair_tile", 120)
     assert_close(outcome(), whole, rtol=1e-10, atol=1e-12)
 
 

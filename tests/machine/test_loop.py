@@ -169,3 +169,16 @@ def test_a_bad_cache_is_no_obstacle(cache, tmp_path, monkeypatch):
     else:
         (tmp_path / "cache").touch()
     assert build._library.__wrapped__("normals", "").begin_normals
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int32])
+def test_an_observable_of_a_narrow_type_is_kept_as_it_is(dtype, machine):
+    weights = torch.arange(50).to(dtype)
+    stepper, observables = mv.Euler(mv.models.Example2()), {"weights": lambda mu: weights}
+    solution = mv.solve(stepper, torch.ones(50, 1), t1=1.0, steps=8, observables=observables)
+    assert solution.compiled and (solution.observables["weights"] == weights).all()
+
+
+def test_a_step_that_does_little_but_draw_uses_the_machine(equation):
+    stepper = mv.Euler(equation(lambda t, x, mu: mu.mean() - x, lambda t, x, mu: 1.0))
+    assert mv.solve(stepper, torch.ones(50_000, 2), t1=1.0, steps=256).compiled

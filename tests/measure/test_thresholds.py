@@ -6,8 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv import memory
-from torchmv.measure import pairwise
+from torchmv import devices, memory
 
 
 def all_pairs(kernel, x):
@@ -50,7 +49,7 @@ def kernels(x, matrix):
 @pytest.mark.parametrize(("count", "tile"), [(9, 1), (9, 18), (9, 36), (9, 72), (400, 2**17)])
 @pytest.mark.parametrize("name", kernels(None, None))
 def test_values_and_gradients_are_those_of_all_pairs(name, count, tile, randn, monkeypatch):
-    monkeypatch.setattr(pairwise, "_CPU_TILE", tile)
+    monkeypatch.setattr(devices.CPU, "pair_tile", tile)
     inputs = randn(count, 1).requires_grad_(), randn(count, count).requires_grad_()
     x, kernel = inputs[0], kernels(*inputs)[name]
 
@@ -71,7 +70,7 @@ def test_a_milstein_step_and_its_gradient_ignore_the_tiles(name, equation, randn
         return final, torch.autograd.grad(final.square().sum(), x0)
 
     whole = outcome()
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 40)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 40)
     assert_close(outcome(), whole)
 
 

@@ -6,7 +6,7 @@ from torch.func import functional_call, grad, jvp, vmap
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.measure import pairwise
+from torchmv import devices
 
 
 def sine(x, y):
@@ -107,12 +107,12 @@ def test_tiles_change_no_derivative(interaction, derivative, randn, monkeypatch)
         return interaction(mv.EmpiricalMeasure(y), x, a)
 
     whole = derivative(f, inputs, directions)
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 40)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 40)
     assert_close(derivative(f, inputs, directions), whole, rtol=1e-12, atol=1e-12)
 
 
 def test_a_kernel_may_branch_on_the_values_of_a_tile(randn, monkeypatch):
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 5)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 5)
     x = randn(5, 1).requires_grad_()
 
     def kernel(x, y):
@@ -131,12 +131,12 @@ def test_the_parameters_of_a_functional_call_get_their_gradient(randn, monkeypat
     x, parameters = randn(5, 2), {"weight": randn(2, 2), "bias": randn(2)}
     gradient = grad(lambda p: functional_call(Pull(2, 2, device="meta"), p, x).square().sum())
     whole = gradient(parameters)
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 20)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 20)
     assert_close(gradient(parameters), whole)
 
 
 def test_the_backward_pass_of_a_milstein_step_keeps_no_pairs(equation, randn, monkeypatch):
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 200 * 50)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 200 * 50)
     x, saved = randn(200, 1).requires_grad_(), []
     stepper = mv.Milstein(equation(*[lambda t, x, mu: mu.interact(sine, x)] * 2))
     _, increment = next(mv.BrownianPath(0, 1).iterate(x.shape, t1=1, steps=1, dtype=x.dtype))
@@ -159,5 +159,5 @@ def test_a_scripted_kernel_keeps_its_gradient(randn, monkeypatch):
         return backward(value, [layer.weight])
 
     whole = gradient()
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 20)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 20)
     assert_close(gradient(), whole)

@@ -9,7 +9,7 @@ from numpy.polynomial import Legendre
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.noise import driver
+from torchmv import devices
 from torchmv.noise.areas import METHODS
 from torchmv.noise.areas.legendre import coarsening
 
@@ -164,7 +164,7 @@ def test_a_coarse_solve_has_its_own_truncation_of_the_same_coefficients():
 def test_coarse_integrals_follow_chens_relation(method, block, monkeypatch):
     path, shape = mv.BrownianPath(5, 10, method), (2, 3, 2)
     fine = increments(path, shape, 10, common=2)[5:]
-    monkeypatch.setitem(driver._BLOCK, "cpu", block)
+    monkeypatch.setattr(devices.CPU, "noise_block", block)
     coarse = increments(path, shape, 2, common=2)[1]
     own, common = (lambda s: s.dW), (lambda s: s.common_dW.unsqueeze(-2))
     for integral, inner, outer in [

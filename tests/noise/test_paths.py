@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.noise import driver
+from torchmv import devices
 
 F64 = torch.float64
 ZEROS = torch.zeros(4, 3, 1, dtype=F64)
@@ -21,7 +21,7 @@ def test_coarse_increments_are_sums_of_fine_ones(steps, block, monkeypatch):
     path, span = mv.BrownianPath(0, 30), {"t0": -1.0, "t1": 2.0, "dtype": F64}
     for draw, shape in ((path.increments, (2, 3, 2)), (path.common_increments, (2, 3))):
         fine = draw(shape, steps=30, **span)
-        monkeypatch.setitem(driver._BLOCK, "cpu", block)
+        monkeypatch.setattr(devices.CPU, "noise_block", block)
         assert_close(draw(shape, steps=steps, **span), fine.unflatten(0, (steps, -1)).sum(1))
 
 

@@ -7,8 +7,9 @@ import torch
 from scipy import stats
 
 import torchmv as mv
+from torchmv import devices
 from torchmv.native import build
-from torchmv.noise import driver, generator, native_normals
+from torchmv.noise import generator, native_normals
 
 F64 = torch.float64
 WORD = 2**32 - 1
@@ -126,8 +127,8 @@ def test_a_particle_keeps_its_bits_in_any_system(monkeypatch):
     assert unit_increments(path.from_replica(1), (5, 2), 7).equal(large[:, 1, :5])
     assert unit_increments(mv.BrownianPath(3, 9), (5, 2), 9)[:7].equal(large[:, 0, :5])
     assert unit_increments(path, (5, 2), 7, torch.float32).equal(large[:, 0, :5].float())
-    monkeypatch.setitem(driver._BLOCK, "cpu", 2**22)
-    monkeypatch.setattr(generator, "_EAGER_TILE", 2**22)
+    monkeypatch.setattr(devices.CPU, "noise_block", 2**22)
+    monkeypatch.setattr(devices.CPU, "noise_tile", 2**22)
     torch.set_num_threads(3)
     try:
         assert unit_increments(path, (2, 40_001, 2), 7).equal(large)

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 import torchmv as mv
-from torchmv.measure import pairwise
+from torchmv import devices
 from torchmv.parallel import shards
 from torchmv.schemes import milstein_noise
 
@@ -24,7 +24,7 @@ ROWS = slice(sum(SIZES[:RANK]), sum(SIZES[: RANK + 1]))
 PATH = mv.BrownianPath(5, 16, "legendre", tolerance=0.1)
 
 # Small limits, so that uneven shards differ in their numbers of tiles, batches and messages.
-pairwise._CPU_TILE, milstein_noise._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
+devices.CPU.pair_tile, milstein_noise._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
 
 
 class Stop(Exception):

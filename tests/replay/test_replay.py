@@ -1,5 +1,8 @@
 """A replay gives the eager run exactly, and whatever it could get wrong is left to eager steps."""
 
+import importlib
+import multiprocessing
+import threading
 import time
 
 import numpy as np
@@ -26,7 +29,7 @@ def both(stepper, x0=X0, **options):
 
 def caught(t, x, mu):
     try:
-        return TABLE[(8 * t).long().view(1)] * x
+        return TABLE[(8 * t * (t < 0.8)).long().view(1)] * x
     except IndexError:
         return -x
 
@@ -37,7 +40,25 @@ def in_place(t, x, mu):
     return out + literal.mul_(2) + x.clone().sin_()
 
 
+def filled_matrix(t, x, mu):
+    matrix = torch.zeros(2, 2, dtype=x.dtype)
+    matrix[0, 1], matrix[1, 0] = 1.0, -1.0
+    return x @ (0.5 * matrix).T
+
+
+def midway(t):
+    """An index that is 0 at the first and the last steps."""
+    return ((t - 0.5).abs() < 0.1).long()
+
+
+def written_view(t, x, mu):
+    out = -x
+    out[:, midway(t)].mul_(1 + midway(t))
+    return out
+
+
 REPLAYED = {
+    "a matrix filled in place": filled_matrix,
     "plain": lambda t, x, mu: t * mu.mean() - x**3,
     "in place": in_place,
     "complex": lambda t, x, mu: (mu.expect(lambda y: (1j * y).exp()) * (1j * x).exp().conj()).imag,
@@ -62,6 +83,9 @@ EAGER = {
     "selection": lambda t, x, mu: len(TABLE[t - 0.5 > TABLE]) * x,
     "comparison": lambda t, x, mu: x * torch.equal(t, TABLE[3]),
     "DLPack": lambda t, x, mu: x * bool(np.from_dlpack(t) > 0.5),
+    "list as an index": lambda t, x, mu: TABLE.view(5, 1)[[midway(t), midway(t) + 1], :].sum() * x,
+    "split": lambda t, x, mu: torch.tensor_split(TABLE, midway(t).view(1) + 1)[0].sum() * x,
+    "a write to a view": written_view,
     "random": lambda t, x, mu: torch.rand_like(x) * (t > 0.5),
     "captured write": lambda t, x, mu: SCRATCH.copy_(x * (t > 0.5)) + 0,
 }
@@ -95,9 +119,7 @@ def test_a_model_that_prints_counts_or_reads_the_clock_is_called_in_every_step(
 
 def test_an_error_in_a_later_step_is_the_eager_one(equation, replayed):
     stepper = mv.Euler(
-        equation(
-            lambda t, x, mu: TABLE[(8 * t * (x[:1, 0] != 0) * (t != 0.5) * (t < 0.8)).long()] * x
-        )
+        equation(lambda t, x, mu: TABLE[(8 * t * (x[:1, 0] != 0) * (t < 0.8)).long()] * x)
     )
     with pytest.raises(IndexError, match="index 5 is out of bounds"):
         mv.solve(stepper, X0, t1=1.0, steps=8)
@@ -176,3 +198,63 @@ def test_a_kept_recording_is_dropped_when_anything_else_changes(replayed):
     both(stepper, x0, t0=0.5)
     both(stepper, x0, noise=mv.BrownianPath(0, 16))
     assert len(replayed) == 4
+
+
+def detached_in_place(a, t, x):
+    cut = a * x
+    cut.detach_()
+    return -a * x - cut * midway(t)
+
+
+def clipped_by_a_hook(a, t, x):
+    scaled = a * x
+    if scaled.grad_fn is not None:
+        scaled.grad_fn.register_prehook(lambda grads: (grads[0].clamp(-10, 10),))
+    return -scaled
+
+
+@pytest.mark.parametrize("drift", [detached_in_place, clipped_by_a_hook, lambda a, t, x: -x])
+def test_gradients_of_unusual_steps_and_of_an_observed_parameter(drift, equation, replayed):
+    a = nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+    stepper = mv.Euler(equation(lambda t, x, mu: drift(a, t, x), lambda t, x, mu: 1.0))
+    losses = [
+        1e4 * run.final.sum() + run.observables["a"].sum()
+        for run in both(stepper, observables={"a": lambda mu: a})
+    ]
+    assert_close(*(torch.autograd.grad(loss, a) for loss in losses))
+
+
+def test_a_later_call_sees_state_in_unusual_places(equation, replayed, tmp_path, monkeypatch):
+    (package := tmp_path / "lab_of_rates").mkdir()
+    (package / "settings.py").write_text("RATE = 1.0")
+    (package / "__init__.py").write_text("def rate():\n from .settings import RATE\n return RATE")
+    monkeypatch.syspath_prepend(tmp_path)
+    rate = importlib.import_module("lab_of_rates").rate
+    settings = importlib.import_module("lab_of_rates.settings")
+    weight, event, shared = torch.ones(1), threading.Event(), multiprocessing.Value("d", 1.0)
+    weight.rate, layer, hooks = 1.0, nn.Identity(), []
+
+    def default(rate=1.0):
+        return rate
+
+    def hook():
+        triple = lambda module, _, out: 3 * out if module is layer else None  # noqa: E731
+        hooks.append(nn.modules.module.register_module_forward_hook(triple))
+
+    for drift, change in [
+        (lambda t, x, mu: -rate() * x, lambda: setattr(settings, "RATE", 3.0)),
+        (lambda t, x, mu: -weight.rate * x, lambda: setattr(weight, "rate", 3.0)),
+        (lambda t, x, mu: -shared.value * x, lambda: setattr(shared, "value", 3.0)),
+        (lambda t, x, mu: -(1 + 2 * event.is_set()) * x, event.set),
+        (lambda t, x, mu: -default() * x, lambda: setattr(default, "__defaults__", (3.0,))),
+        (lambda t, x, mu: -layer(x), hook),
+    ]:
+        stepper, x0 = mv.Euler(equation(drift)), X0.repeat(7, 1)
+        mv.solve(stepper, x0, t1=1.0, steps=8)
+        change()
+        try:
+            final = mv.solve(stepper, x0, t1=1.0, steps=8).final
+        finally:
+            while hooks:
+                hooks.pop().remove()
+        assert_close(final, (1 - 3 / 8) ** 8 * x0)

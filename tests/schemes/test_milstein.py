@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.measure import pairwise
+from torchmv import _torch, devices
 from torchmv.schemes import milstein_noise
 
 F64 = torch.float64
@@ -104,7 +104,7 @@ def test_drawn_noise_in_tiles_and_batches_gives_the_same_step(
     expected = classical_step(model, x, 0.25, w, own, lions=False)
     expected += classical_step(model, x, 0.25, w, between)
     expected -= classical_step(model, x, 0.25, w, between, lions=False)
-    monkeypatch.setattr(pairwise, "_CPU_TILE", 12)
+    monkeypatch.setattr(devices.CPU, "pair_tile", 12)
     monkeypatch.setattr(milstein_noise, "_BATCH_TILES", 2)
     assert_close(mv.Milstein(model)(0.5, x, step), expected, rtol=1e-12, atol=1e-12)
 
@@ -161,7 +161,7 @@ def test_drift_and_diffusion_share_one_evaluation_of_an_interaction(equation, ra
     plain_calls = []
 
     def kernel(x, y):
-        plain_calls.append(torch.func.debug_unwrap(x) is x and torch.func.debug_unwrap(y) is y)
+        plain_calls.append(not (_torch.is_transformed(x) or _torch.is_transformed(y)))
         return torch.sin(x - y)
 
     class Kernel:  # keeps the list out of what the cache watches

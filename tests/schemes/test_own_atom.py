@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.measure import pairwise
+from torchmv import devices
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 both = pytest.mark.parametrize("scheme", [mv.ImplicitEuler, mv.SplitStep])
@@ -65,7 +65,7 @@ def step(scheme, equation, drift, x0):
 def test_each_particle_solves_its_equation_with_its_own_atom_moved(
     equation, x0, drift, tile, monkeypatch
 ):
-    monkeypatch.setattr(pairwise, "_CPU_TILE", tile)
+    monkeypatch.setattr(devices.CPU, "pair_tile", tile)
     y = step(mv.ImplicitEuler, equation, drift, x0)
     for i in range(COUNT):
         atoms = x0.clone()
@@ -101,7 +101,7 @@ def test_a_log_gas_spreads_at_its_known_rate(equation, scheme, kernel, dtype):
 @both
 @pytest.mark.parametrize("tile", [2**17, 50])
 def test_gradients_pass_through_the_own_pair(equation, x0, scheme, tile, monkeypatch):
-    monkeypatch.setattr(pairwise, "_CPU_TILE", tile)
+    monkeypatch.setattr(devices.CPU, "pair_tile", tile)
 
     def final(x, a):
         def drift(x, mu):

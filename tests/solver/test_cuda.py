@@ -1,5 +1,7 @@
 """CUDA, on fake tensors that carry only a shape and a device, and on a GPU if there is one."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -8,6 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
+from torchmv import devices
+from torchmv.compiler import graph, pairs
+from torchmv.solver.backends.choice import worth_compiling
+from torchmv.solver.hooks.finiteness import FinitenessCheck
 
 METHODS = ["legendre", "wiktorsson", "mrongowius-roessler"]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -74,15 +80,47 @@ def test_traffic_with_the_host_does_not_grow_with_the_steps():
     assert traffic(2) == traffic(6)
 
 
-def test_a_run_on_an_accelerator_looks_for_divergence_only_now_and_then(monkeypatch):
-    from torchmv.solver.hooks.finiteness import FinitenessCheck
-
+@pytest.mark.parametrize(("particles", "steps", "checked"), [(2**22, 8, [8]), (2**28, 2, [1, 2])])
+def test_a_gpu_is_checked_as_often_as_its_work_allows(particles, steps, checked, monkeypatch):
     looks = []
     monkeypatch.setattr(FinitenessCheck, "__call__", lambda self, state: looks.append(state.step))
+    monkeypatch.setattr("torchmv.memory.available", lambda device: 2**40)
+    monkeypatch.setattr(devices.GPU, "noise_tile", 2**28)
     with FakeTensorMode():
-        stepper, x0 = mv.Euler(mv.models.Example2()), torch.ones(2**22, 1, device="cuda")
-        mv.solve(stepper, x0, t1=1, steps=8, compile=False)
-    assert set(looks) == {8}
+        stepper, x0 = mv.Euler(mv.models.Example2()), torch.ones(particles, 1, device="cuda")
+        mv.solve(stepper, x0, t1=1, steps=steps, compile=False)
+    assert sorted(set(looks)) == checked
+
+
+def test_a_gpu_has_its_own_costs_and_tiles():
+    assert worth_compiling("cpu", 256, 256e6) and not worth_compiling("cuda", 256, 256e6)
+    x = torch.empty(10**4, 1, device="meta")
+    assert 1 / 4 < pairs.tile_height([], x) * len(x) / devices.GPU.compiled_tile <= 1
+    assert pairs.tile_height([], torch.empty(x.shape)) == 61
+
+
+def test_mps_is_refused_by_name():
+    with FakeTensorMode(), pytest.raises(ValueError, match="MPS has no float64"):
+        mv.solve(mv.Euler(mv.models.Example2()), torch.empty(3, 1, device="mps"), t1=1, steps=2)
+
+
+@pytest.mark.parametrize("fusable", [True, False])
+def test_pairs_are_fused_or_else_tiled(fusable, equation, traced, randn, monkeypatch):
+    def refuse(most_stored):
+        raise mv.CompileError("The program would store an array of pairs.")
+
+    tilings, loop = [], pairs.loop_over_tiles
+    monkeypatch.setattr(pairs, "loop_over_tiles", lambda *given: tilings.append(1) or loop(*given))
+    monkeypatch.setattr(devices, "CPU", replace(devices.GPU, untiled_pairs=0, compiled_tile=0))
+    monkeypatch.setattr(graph, "fusing_options", (lambda most: {}) if fusable else refuse)
+    graph.single_program.cache_clear()
+    model = equation(lambda t, x, mu: mu.interact(sine, x), lambda t, x, mu: mu.interact(sine, x))
+    stepper, x0 = mv.Milstein(model), randn(130, 1).requires_grad_()
+    finals = [mv.solve(stepper, x0, t1=0.1, steps=2, compile=c).final for c in (True, False)]
+    graph.single_program.cache_clear()
+    assert bool(tilings) != fusable
+    assert_close(*finals)
+    assert_close(*(torch.autograd.grad(final.square().sum(), x0) for final in finals))
 
 
 @needs_gpu

@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchmv as mv
-from torchmv.measure import pairwise
+from torchmv import devices
 
 F64 = torch.float64
 
@@ -74,7 +74,7 @@ def test_recomputed_gradients_equal_plain_ones(tile, randn, monkeypatch):
         return torch.autograd.grad(sum(z.sin().sum() for z in kept), [x0, *stepper.parameters()])
 
     plain = gradients(False)
-    monkeypatch.setattr(pairwise, "_CPU_TILE", tile)
+    monkeypatch.setattr(devices.CPU, "pair_tile", tile)
     assert_close(gradients(True), plain, rtol=1e-10, atol=1e-10)
 
 
@@ -134,7 +134,7 @@ def test_function_transforms_agree_with_the_backward_pass(tile, randn, monkeypat
         return mv.solve(stepper, x, t1=0.1, steps=1, compile=False).final.sin().sum()
 
     (expected,) = torch.autograd.grad(loss(leaf := x0.clone().requires_grad_()), leaf)
-    monkeypatch.setattr(pairwise, "_CPU_TILE", tile)
+    monkeypatch.setattr(devices.CPU, "pair_tile", tile)
     assert_close(torch.func.grad(loss)(x0), expected)
     assert_close(torch.func.jvp(loss, (x0,), (direction,))[1], (expected * direction).sum())
 

@@ -144,3 +144,9 @@ def local_gradients(
         results, weights = zip(*used, strict=True)
         # The graph is retained, since the pass may cross a part of the caller's graph.
         return torch.autograd.grad(results, sources, weights, True, create_graph, allow_unused=True)
+
+
+def global_module_hooks() -> list[dict[int, Any]]:
+    """The tables of the hooks that run around the call of every `nn.Module`."""
+    names = ("_global_forward_hooks", "_global_forward_pre_hooks")
+    return [getattr(torch.nn.modules.module, name, {}) for name in names]

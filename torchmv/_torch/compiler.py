@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmv._torch.missing import warn_missing
+
 
 def trace(
     f: Callable[..., Any],
@@ -70,14 +72,19 @@ def size_arguments(op: Any) -> list[int]:
 def mark_dynamic(x: Tensor, dims: Sequence[int]) -> None:
     """Ask for one program for all sizes in ``dims``. Without it, a second size recompiles."""
     mark = getattr(torch._dynamo, "maybe_mark_dynamic", None)
-    if mark is not None and dims:
+    if mark is None:
+        warn_missing("maybe_mark_dynamic")
+    elif dims:
         mark(x, list(dims))
 
 
 def inductor_options(**wanted: Any) -> dict[str, Any]:
     """Those of the ``wanted`` options that this PyTorch knows; ``cpp__x`` stands for ``cpp.x``."""
-    from torch._inductor import list_options
-
+    try:
+        from torch._inductor import list_options
+    except ImportError:
+        warn_missing("the list of Inductor's options")
+        return {}
     known = set(list_options())
     options = {name.replace("__", "."): value for name, value in wanted.items()}
     return {name: value for name, value in options.items() if name in known}
@@ -101,6 +108,7 @@ def store_operation() -> Callable[[Tensor], Tensor] | None:
 
         return torch.ops._inductor_test.realize.default
     except (ImportError, AttributeError):
+        warn_missing("Inductor's operation realize")
         return None
 
 
@@ -110,28 +118,60 @@ def loop_buffer_pass() -> Any:
 
     The memory planner looks for them in the outer graph alone. Without it, programs are slower.
     """
+
+    def share_removed_buffers(graph: Any, nodes: Any) -> None:
+        if (parent := getattr(graph, "parent", None)) is not None:
+            parent.removed_buffers |= graph.removed_buffers
+            graph.removed_buffers = parent.removed_buffers
+
+    if (ours := _scheduler_pass("torchmv-loops-1", share_removed_buffers)) is not None:
+        _keep_threads_outermost(ours)
+    return ours
+
+
+def small_buffers_pass(most: int) -> Any:
+    """A compiler pass that fails if a program would store an array of pairs; None if there is none.
+
+    Such an array has more than ``most`` elements, or grows with the square of a size. A failure is
+    never cached, so a program that comes from the disk has passed too.
+    """
+
+    def refuse_large_buffers(graph: Any, nodes: Any) -> None:
+        for node in nodes:
+            fused = {each.get_name() for each in node.get_nodes()}
+            for buffer in node.get_outputs():
+                if buffer.node.has_tensor_output() and {u.get_name() for u in buffer.users} - fused:
+                    size = buffer.node.get_numel()
+                    squared = any(size.as_poly(n).degree() > 1 for n in size.free_symbols)
+                    if squared or (size.is_number and size > most):
+                        raise MemoryError("The program would store an array of pairs.")
+
+    return _scheduler_pass("torchmv-small-buffers-1", refuse_large_buffers)
+
+
+def _scheduler_pass(name: str, visit: Callable[[Any, Any], None]) -> Any:
+    """A pass that shows ``visit`` the graph and its fused nodes, or None if PyTorch has none."""
     try:
-        from torch._inductor.custom_graph_pass import CustomSchedulerPass
+        from torch._inductor import custom_graph_pass
         from torch._inductor.virtualized import V
     except ImportError:
+        warn_missing("Inductor's passes")
         return None
+    # Older versions take any callable.
+    base: Any = getattr(custom_graph_pass, "CustomSchedulerPass", object)
 
-    class ShareRemovedBuffers(CustomSchedulerPass):
+    class Visit(base):
         def __call__(self, nodes: Any) -> Any:
-            if (parent := getattr(V.graph, "parent", None)) is not None:
-                parent.removed_buffers |= V.graph.removed_buffers
-                V.graph.removed_buffers = parent.removed_buffers
+            visit(V.graph, nodes)
             return nodes
 
         def __reduce__(self) -> tuple[Any, ...]:  # The disk cache pickles the pass for its key.
-            return loop_buffer_pass, ()
+            return str, (name,)
 
         def uuid(self) -> str:
-            return "torchmv-loops-1"
+            return name
 
-    ours = ShareRemovedBuffers()
-    _keep_threads_outermost(ours)
-    return ours
+    return Visit()
 
 
 def _keep_threads_outermost(marker: Any) -> None:

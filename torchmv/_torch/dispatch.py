@@ -7,10 +7,22 @@ from typing import Any
 
 import torch
 
+from torchmv._torch.missing import warn_missing
+
 
 def intercepting(handle: Callable[[Any, Any, Any], Any]) -> contextlib.AbstractContextManager[Any]:
     """A block in which ``handle(op, args, kwargs)`` carries out each ATen operation."""
     return _mode_class()(handle)
+
+
+def can_intercept() -> bool:
+    """Whether `intercepting` works in this version of PyTorch. If not, this warns."""
+    try:
+        _mode_class(), written_arguments(torch.ops.aten.add.Tensor)
+    except (ImportError, AttributeError):
+        warn_missing("TorchDispatchMode")
+        return False
+    return True
 
 
 @functools.cache
@@ -38,6 +50,7 @@ def is_dispatch_intercepted() -> bool:
         hidden = torch._C._dispatch_tls_is_dispatch_key_excluded(torch.DispatchKey.Python)
         return torch._C._len_torch_dispatch_stack() > 0 and not hidden
     except AttributeError:
+        warn_missing("a view of the dispatch modes")
         return True
 
 

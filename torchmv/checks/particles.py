@@ -5,10 +5,7 @@ import itertools
 import torch
 from torch import Tensor, nn
 
-from torchmv import _torch, memory
-
-# An eager Milstein step, with its noise, holds at least this many copies of the state at once.
-_WORKING_COPIES = 12
+from torchmv import _torch, devices, memory
 
 
 def check_particles(stepper: nn.Module, x0: Tensor) -> None:
@@ -35,12 +32,8 @@ def check_particles(stepper: nn.Module, x0: Tensor) -> None:
         )
     if x0.numel() == 0:
         raise ValueError(f"x0 is empty: its shape (..., N, d) is {tuple(x0.shape)}.")
-    memory.require(
-        _WORKING_COPIES * x0.numel() * x0.element_size(),
-        f"a step of {x0.shape[:-1].numel():,} particles",
-        "Use fewer particles or replicas, float32, or several machines.",
-        x0.device,
-    )
+    devices.require_supported(x0.device)
+    require_room(x0, memory.FEWEST_COPIES)
     if bad := non_finite(x0):
         raise ValueError(f"x0 must be finite, but {bad} of its particles hold NaN or infinity.")
     for name, value in itertools.chain(stepper.named_parameters(), stepper.named_buffers()):
@@ -59,6 +52,16 @@ def check_particles(stepper: nn.Module, x0: Tensor) -> None:
                 f"{name} has dtype {value.dtype}, but x0 has {x0.dtype}. "
                 "Convert the stepper with stepper.to(x0)."
             )
+
+
+def require_room(x0: Tensor, copies: float) -> None:
+    """Refuse particles if so many copies of them do not fit in memory."""
+    memory.require(
+        copies * x0.numel() * x0.element_size(),
+        f"a step of {x0.shape[:-1].numel():,} particles",
+        "Use fewer particles or replicas, float32, or several machines.",
+        x0.device,
+    )
 
 
 def non_finite(x: Tensor) -> int:

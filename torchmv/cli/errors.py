@@ -88,6 +88,8 @@ def _hydra_message(error: HydraException) -> str:
         advice = f"write conf/{group}/{option}.yaml"
         if group == "hydra/launcher":
             advice = "install torchmv's extra joblib or submitit"
+        elif group == "hydra/sweeper":
+            advice = "install torchmv's extra optuna"
         return f"{group}={option} was not found; {choices}{advice}"
     if match := re.match(r"Could not override '(.*?)'\.\s+To append", text):
         return (

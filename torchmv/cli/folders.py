@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from torchmv.reporting.result import FORMAT
 from torchmv.storage.atomic import write_error
@@ -20,14 +21,15 @@ def claim_run(folder: Path) -> None:
     _claim(folder / RESULT, {"status": "running"}, _OUTPUTS, "hydra.run.dir")
 
 
-def claim_sweep(folder: Path, jobs: int) -> None:
-    """Reserve `folder` for a sweep of `jobs` jobs."""
+def claim_sweep(folder: Path, plan: dict[str, Any]) -> None:
+    """Reserve `folder` for a sweep, and store its `plan` there."""
     taken = (*_OUTPUTS, MULTIRUN, f"*/{RESULT}")
-    _claim(folder / SWEEP, {"jobs": jobs}, taken, "hydra.sweep.dir")
+    _claim(folder / SWEEP, plan, taken, "hydra.sweep.dir")
 
 
-def planned_jobs(folder: Path) -> int:
-    return json.loads((folder / SWEEP).read_bytes())["jobs"]
+def sweep_plan(folder: Path) -> dict[str, Any]:
+    """The number of `jobs` and, unless an older release wrote it, the `overrides` of a sweep."""
+    return json.loads((folder / SWEEP).read_bytes())
 
 
 def release(folder: Path, *names: str) -> None:

@@ -28,13 +28,14 @@ def thread_share(concurrent: int) -> int:
 def configured(
     config: DictConfig, launch: Launch
 ) -> Iterator[tuple[Settings, dict[str, Any], list[str]]]:
-    """Isolate a job, and yield its settings, their configured values, and notes on the labels."""
+    """Isolate a job, and yield its settings, their configured values, and notes on them."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     # Finding the labels imports the user's modules, so the job must be isolated first.
     provisional = {**values, "coordinates": None, "device": str(values.get("device"))}
     with _isolated(Settings.from_config(provisional), launch):
         values, notes = with_labels(values, as_written(config), launch)
-        yield Settings.from_config(values), values, notes
+        settings = Settings.from_config(values)
+        yield settings, values, [*notes, *settings.notes()]
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import functools
 import os
 import platform
-import shlex
+import signal
 import time
 import traceback
 from collections.abc import Mapping
@@ -15,14 +15,19 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from torchmv.cli import torchrun
+from torchmv.cli import restarts, torchrun
 from torchmv.cli.assembly import assemble
 from torchmv.cli.errors import ConfigError, Stop, describe, in_command_terms
 from torchmv.cli.folders import CONFIG, RESULT, claim_run, display_path, release
 from torchmv.cli.isolation import configured
 from torchmv.cli.launch import GROUPS, Launch, as_written
-from torchmv.cli.resume import PreviousRun, locked
-from torchmv.cli.termination import Terminated
+from torchmv.cli.locks import locked
+from torchmv.cli.objective import Objective, objective_of
+from torchmv.cli.quoting import as_argument
+from torchmv.cli.resume import PreviousRun, resumes
+from torchmv.cli.submitit_defaults import show_gpus_to_local_job
+from torchmv.cli.terminal import escape_missing_characters
+from torchmv.cli.termination import Terminated, preemptible
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.parallel.processes import Processes
@@ -36,30 +41,37 @@ _COLUMNS = ("particles", "steps", "t1", "seed", "dtype")
 _PACKAGES = ("torchmv", "torch", "numpy", "hydra-core")
 
 
-def run_job(config: DictConfig) -> None:
+def run_job(config: DictConfig) -> Objective:
     """Hydra's task. A job of a sweep records its failure and returns, so that the others go on."""
     launch = Launch.current()
-    try:
-        with torchrun.process_group(config) as processes:
-            if processes.rank == 0:
-                _run_in_folder(config, launch, processes)
-            else:
+    escape_missing_characters()  # A launcher's worker has streams of its own.
+    show_gpus_to_local_job()
+    with preemptible():
+        try:
+            with torchrun.process_group(config) as processes:
+                if processes.rank == 0:
+                    return _run_in_folder(config, launch, processes)
                 torchrun.run_follower(config, launch, processes)
-    except Exception as error:
-        if launch.job is not None:
-            raise  # Hydra holds it back until the other jobs have finished
-        raise Stop(describe(error)) from error
+        except Exception as error:
+            if launch.job is not None:
+                raise  # Hydra holds it back until the other jobs have finished
+            raise Stop(describe(error)) from error
+    return None
 
 
-def _run_in_folder(config: DictConfig, launch: Launch, processes: Processes) -> None:
-    with locked(launch.folder):
-        resuming = config.get("resume") is not None
-        previous = PreviousRun.find(launch.folder, launch.job is not None) if resuming else None
-        if previous is None:
-            claim_run(launch.folder)
-        job = _Job(config, launch, processes, previous)
-        _run_and_record(job)
+def _run_in_folder(config: DictConfig, launch: Launch, processes: Processes) -> Objective:
+    try:
+        with locked(launch.folder):
+            resuming = resumes(config.get("resume"), launch.folder)
+            previous = PreviousRun.find(launch.folder, launch.job is not None) if resuming else None
+            if previous is None:
+                claim_run(launch.folder)
+            job = _Job(config, launch, processes, previous)
+            _run_and_record(job)
+    finally:
+        release(launch.folder)  # It goes only if it is empty.
     print(job.summary(), flush=True)
+    return objective_of(job.result, config.get("objective"))
 
 
 def _run_and_record(job: "_Job") -> None:
@@ -69,16 +81,15 @@ def _run_and_record(job: "_Job") -> None:
         outcome = job.execute()
     except BaseException as error:
         if job.previous is not None and not job.started:
-            job.report.events.path.unlink(missing_ok=True)
             raise
         if isinstance(error, KeyboardInterrupt):
-            by = "SIGTERM" if isinstance(error, Terminated) else "the user"
+            by = signal.Signals(error.number).name if isinstance(error, Terminated) else "the user"
             job.stop("interrupted", f"interrupted by {by}")
-            place = shlex.quote(str(folder if launch.job is None else folder.parent))
-            error.add_note(f"to continue, repeat the command with resume={place}")
+            place = (folder if launch.job is None else folder.parent).as_posix()
+            error.add_note(f"to continue, repeat the command with {as_argument('resume', place)}")
             raise
         if launch.job is None and not job.started:
-            release(launch.folder, RESULT)
+            (launch.folder / RESULT).unlink(missing_ok=True)
             raise
         job.stop("diverged" if isinstance(error, DivergenceError) else "failed", describe(error))
         if launch.job is None:
@@ -101,18 +112,23 @@ class _Job:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.clock = time.perf_counter()
+        timing = {"started": datetime.now(UTC).isoformat(timespec="seconds")}
+        if key := restarts.restart_key():
+            timing[restarts.KEY] = key
         self.result = Result(
             "running",
             job=launch.job,
             settings=self._columns(as_written(config)),
             versions={"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
-            timing={"started": datetime.now(UTC).isoformat(timespec="seconds")},
+            timing=timing,
         )
 
     def execute(self) -> Outcome | None:
         """Run the experiment, or return None if the previous run has completed it."""
         if self.previous is None:
             self._update()
+        else:
+            self.report.events.hold()
         with configured(self.config, self.launch) as (settings, values, self.notes):
             experiment, run = assemble(settings, self.launch, self.report, self.processes)
             sizes = {"particles": run.particles, "steps": run.steps}
@@ -144,6 +160,8 @@ class _Job:
         self.result = replace(self.result, settings=self._columns(saved), timing=timing)
         if self.previous is not None:
             self.previous.clear()
+            # A resumed run logs its curves again, so that they have neither a gap nor a repeat.
+            self.report.events.restart()
             self.result = replace(self.result, notes=self.previous.notes(self.result))
         self._write(CONFIG, OmegaConf.to_yaml(saved))
         self._update()
@@ -188,7 +206,7 @@ class _Job:
         """The settings that a sweep compares: the groups, the main keys and the typed ones."""
         columns: dict[str, Any] = dict(self.launch.choices)
         for key in (*_COLUMNS, *self.launch.overridden):
-            if key not in (*GROUPS, "resume"):
+            if key not in (*GROUPS, "resume", "objective"):
                 columns[key] = _select(values, key)
         return columns
 

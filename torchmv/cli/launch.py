@@ -12,7 +12,7 @@ from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from torchmv.cli.folders import MULTIRUN, planned_jobs
+from torchmv.cli.folders import MULTIRUN, sweep_plan
 
 GROUPS = ("model", "scheme", "initial", "experiment")
 
@@ -41,9 +41,9 @@ class Launch:
         concurrent, typed = 1, overrides
         if sweeping:
             typed = sweep_overrides(origin / hydra.sweep.dir) or []
-            jobs = planned_jobs(origin / hydra.sweep.dir)
-            concurrent = min(jobs, hydra.sweeper.get("max_batch_size") or jobs)
-            concurrent = min(concurrent, _workers(hydra.launcher) or concurrent)
+            batch = hydra.sweeper.get("max_batch_size") or hydra.sweeper.get("n_jobs")
+            limits = sweep_plan(origin / hydra.sweep.dir)["jobs"], batch, _workers(hydra.launcher)
+            concurrent = min(filter(None, limits), default=1)
         return cls(
             folder=Path(runtime.output_dir),
             origin=origin,
@@ -74,9 +74,10 @@ def parse_overrides(arguments: Iterable[str]) -> list[Override]:
 
 
 def sweep_overrides(folder: Path) -> list[str] | None:
-    """The overrides of a sweep as they were typed, or None if it has not started a job."""
-    path = folder / MULTIRUN
-    return as_written(OmegaConf.load(path))["hydra"]["overrides"]["task"] if path.exists() else None
+    """The overrides of a sweep as they were typed, or None if they were not stored."""
+    if (path := folder / MULTIRUN).exists():  # Only Hydra's own sweeper writes this file.
+        return as_written(OmegaConf.load(path))["hydra"]["overrides"]["task"]
+    return sweep_plan(folder).get("overrides")
 
 
 def _workers(launcher: Mapping) -> int | None:

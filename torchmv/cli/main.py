@@ -1,6 +1,7 @@
 """The entry point of `torchmv` and `python -m torchmv`."""
 
 import os
+import signal
 import sys
 from collections.abc import Callable
 from contextvars import Context
@@ -11,9 +12,11 @@ import hydra
 from torchmv.cli.errors import Stop, describe
 from torchmv.cli.job import run_job
 from torchmv.cli.quoting import with_quoted_names
+from torchmv.cli.restarts import typed_arguments
 from torchmv.cli.resume import with_resume_folder
 from torchmv.cli.sources import install_sources, packaged_conf
 from torchmv.cli.sweep import started_sweep
+from torchmv.cli.terminal import escape_missing_characters
 from torchmv.cli.termination import Terminated, terminable
 from torchmv.cli.torchrun import rank
 from torchmv.storage.atomic import write_error
@@ -23,6 +26,7 @@ _FULL_ERROR = "HYDRA_FULL_ERROR"
 
 def main() -> None:
     """Run the command in `sys.argv`. Exit with 1 if a job did not complete, 128 + n on signal n."""
+    escape_missing_characters()
     with terminable():
         context = Context()  # so that one call does not see the sweep of another
         code = max(context.run(_exit_code, stage) for stage in (_launch, _finish_sweep))
@@ -33,6 +37,7 @@ def main() -> None:
 def _launch() -> None:
     install_sources()
     typed = sys.argv
+    typed_arguments.set(typed[1:])
     sys.argv = with_resume_folder(with_quoted_names(typed), must_exist=not rank())
     asked = os.environ.get(_FULL_ERROR)
     # This makes Hydra raise its errors instead of printing them at length.
@@ -50,9 +55,8 @@ def _launch() -> None:
 
 
 def _finish_sweep() -> None:
-    sweep = started_sweep.get()
-    if sweep and (stopped := sweep.finish()):
-        raise Stop(f"{stopped} of {sweep.jobs} jobs did not complete")
+    if sweep := started_sweep.get():
+        sweep.finish()
 
 
 def _exit_code(action: Callable[[], None]) -> int:
@@ -62,7 +66,9 @@ def _exit_code(action: Callable[[], None]) -> int:
     except KeyboardInterrupt as interruption:
         if not rank():
             print("interrupted", *getattr(interruption, "__notes__", ()), sep="; ", file=sys.stderr)
-        return 143 if isinstance(interruption, Terminated) else 130
+        return 128 + (
+            interruption.number if isinstance(interruption, Terminated) else signal.SIGINT
+        )
     except (Exception, Stop) as error:
         if os.environ.get(_FULL_ERROR) == "1":
             raise

@@ -1,9 +1,7 @@
 """`resume=<folder>`: continue a run or a sweep in the folder where it stopped."""
 
-import os
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,56 +9,56 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
+from torchmv.cli import restarts
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.folders import CHECKPOINT, CONFIG, RESULT, SWEEP
 from torchmv.cli.launch import as_written, sweep_overrides
+from torchmv.cli.quoting import hydra_quoted
 from torchmv.reporting.result import Result, read_result
 from torchmv.storage.checkpoint import read_checkpoint, require_same
 from torchmv.storage.fingerprint import fingerprint
 
 # These keys may change on resuming, because they do not affect what a run computes.
-_IGNORED = ("resume", "checkpoint", "device", "threads", "figure", "defaults")
+_IGNORED = ("resume", "objective", "checkpoint", "device", "threads", "figure", "defaults")
+AUTO = "auto"
 _REFERENCE = "experiment.reference"
+_GPU_NOTE = "resumed on a GPU, whose sums have no fixed order, so the last bits may differ"
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
 
 
 def with_resume_folder(arguments: Sequence[str], must_exist: bool) -> list[str]:
-    """The command line with Hydra's output folder set to that of `resume=`, if there is one."""
+    """The command line with Hydra's output folder set to that of the run to continue, if any."""
     given = [each for each in arguments if each.lstrip("+").startswith("resume=")]
-    override = OverridesParser.create().parse_override(given[-1]) if given else None
-    if override is None or override.value() is None:
-        return list(arguments)
+    value = OverridesParser.create().parse_override(given[-1]).value() if given else None
+    if value is None or (value == AUTO and not _holds_run(Path(AUTO))):
+        folder = restarts.earlier_default_folder()
+        return list(arguments) if folder is None else _in_folder(arguments, folder)
     # The text as it was typed, because Hydra reads a name such as 2026_01 as a number.
-    folder = Path(given[-1].partition("=")[2].strip("'\"")).expanduser()
+    typed = given[-1].partition("=")[2]
+    folder = Path(value if isinstance(value, str) else typed).expanduser()
     folder = folder.parent if folder.name == CHECKPOINT else folder
-    if must_exist and not any((folder / name).is_file() for name in (RESULT, CHECKPOINT, SWEEP)):
+    if must_exist and not _holds_run(folder):
         raise ConfigError(f"resume={folder} is not the folder of a run or a sweep")
-    quoted = "'" + str(folder).replace("'", "\\'").replace("${", "\\${") + "'"
+    return _in_folder(arguments, folder)
+
+
+def _in_folder(arguments: Sequence[str], folder: Path) -> list[str]:
     kept = [each for each in arguments if not each.lstrip("+").startswith(_FOLDERS)]
-    place = kept.index(given[-1])  # overrides must stand together
+    # Overrides must stand together.
+    place = next((k for k, each in enumerate(kept) if k and re.match(r"[^-=][^=]*=", each)), 1)
+    quoted = hydra_quoted(str(folder).replace("${", "\\${"))
     return [*kept[:place], *(key + quoted for key in _FOLDERS), *kept[place:]]
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of `folder`. The lock ends with the process, however that ends."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
+def _holds_run(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in (RESULT, CHECKPOINT, SWEEP))
 
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            message = f"a run is still going in {folder}; wait for it, or stop it first"
-            raise OSError(message) from None
-        except OSError:  # a file system without locks
-            pass
-        yield
-    finally:
-        os.close(descriptor)
+
+def resumes(resume: object, folder: Path) -> bool:
+    """Whether the run or the sweep in `folder` is to be continued, given the key `resume`."""
+    if resume == AUTO:
+        return _holds_run(folder)
+    return resume is not None or restarts.holds_earlier_attempt(folder)
 
 
 @dataclass(frozen=True)
@@ -83,8 +81,7 @@ class PreviousRun:
         result, path = None, folder / RESULT
         if path.exists() and path.stat().st_size:  # a kill can leave the claim empty
             result = read_result(path)
-        # A resumed run logs its curves again, so that they have neither a gap nor a repeat.
-        stale = ("events.out.tfevents.*", "error.txt", ".*.partial", "last_finite_particles.npy")
+        stale = ("error.txt", ".*.partial", "last_finite_particles.npy")
         return cls(folder, result, tuple(path for name in stale for path in folder.glob(name)))
 
     @property
@@ -116,6 +113,8 @@ class PreviousRun:
         keys = ("device", "threads", "processes", "torch", "torchmv")
         changes = [f"{k} {old[k]} to {new[k]}" for k in keys if old.get(k, new[k]) != new[k]]
         note = f"resumed with a change of {', '.join(changes)}, so the last bits may differ"
+        if not changes and str(new["device"]).startswith("cuda"):
+            return [*self.result.notes, _GPU_NOTE]
         return [*self.result.notes, *[note] * bool(changes)]
 
     def clear(self) -> None:

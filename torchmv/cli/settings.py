@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
+from torchmv import devices
 from torchmv.arguments import finite, integer, positive
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.type_checks import checked_arguments
@@ -16,6 +17,8 @@ from torchmv.noise.generator import MAX_STEPS
 from torchmv.storage.checkpoint import Checkpoint
 
 Node = Mapping[str, Any]
+
+_GPU = torch.device("cuda")
 
 
 def _checkpoint_keys(every: int | None, seconds: float) -> None:
@@ -49,6 +52,7 @@ class Settings:
     coordinates: Sequence[str] | None
     observables: Node
     figure: Node | None
+    objective: str | Sequence[str] | None = None  # Older runs' files lack this key.
 
     @classmethod
     def from_config(cls, values: Node) -> "Settings":
@@ -56,7 +60,7 @@ class Settings:
         values = {key: value for key, value in values.items() if not str(key).startswith("_")}
         arguments = checked_arguments("", cls, values)
         for each in fields(cls):
-            if each.name not in arguments:
+            if each.name not in arguments and each.default is MISSING:
                 raise ConfigError(f"{each.name} is missing from the configuration; give it a value")
         try:
             return cls(**arguments)
@@ -72,6 +76,10 @@ class Settings:
         finite("t0", self.t0)
         self._expect("t1", 0 < self.t1 - self.t0 < math.inf, f"finite and after t0={self.t0}")
         positive("levy_tolerance", self.levy_tolerance)
+        if self.device.startswith("mps"):
+            raise ConfigError(
+                f"device={self.device} is not supported. {devices.NO_MPS} Use device=cpu"
+            )
         known_device = re.fullmatch(r"auto|cpu|cuda(:(0|[1-9][0-9]?))?", self.device)
         self._expect("device", bool(known_device), "auto, cpu, cuda or cuda:N")
         self.checkpoint_at(Path())
@@ -100,12 +108,15 @@ class Settings:
 
     @property
     def torch_device(self) -> torch.device:
-        gpus = torch.cuda.device_count()
         if self.device == "auto":
-            return torch.device("cuda" if gpus else "cpu")
+            return torch.device("cpu" if devices.why_unusable(_GPU) else _GPU)
         device = torch.device(self.device)
-        if device.type == "cuda" and (device.index or 0) >= gpus:
-            raise ConfigError(
-                f"device={self.device} is not available: PyTorch sees {gpus} GPUs; use device=auto"
-            )
+        if cause := devices.why_unusable(device):
+            raise ConfigError(f"device={self.device} is not available: {cause}; use device=auto")
         return device
+
+    def notes(self) -> list[str]:
+        """A caveat if device=auto has passed over a GPU."""
+        if self.device == "auto" and torch.cuda.device_count() and self.torch_device.type == "cpu":
+            return [f"device=auto took the CPU, because {devices.why_unusable(_GPU)}"]
+        return []

@@ -10,10 +10,12 @@ from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchmv.cli import restarts
 from torchmv.cli.errors import ConfigError, Stop, describe
 from torchmv.cli.folders import MULTIRUN, RESULT, SWEEP, claim_sweep, display_path, release
 from torchmv.cli.launch import as_written, parse_overrides
-from torchmv.cli.resume import check_sweep
+from torchmv.cli.resume import check_sweep, resumes
+from torchmv.cli.submitit_defaults import prepare_launcher
 from torchmv.cli.torchrun import rank
 from torchmv.reporting.comparison import comparison_table, draw_comparison
 from torchmv.reporting.figures import save_figure
@@ -23,27 +25,30 @@ from torchmv.tables import format_table, write_csv
 
 @dataclass(frozen=True)
 class Sweep:
-    """A claimed folder, the number of jobs and the keys that take several values."""
+    """A claimed folder, the number of jobs and the keys that take several values.
+
+    A search chooses its jobs as it goes, so their number is None.
+    """
 
     folder: Path
-    jobs: int
+    jobs: int | None
     swept: tuple[str, ...]
 
     def results(self) -> list[Result]:
         """Each job's result, or a failure in place of one that was never written."""
-        results = {job: Result("failed", "left no result", job) for job in range(self.jobs)}
+        results = {job: Result("failed", "left no result", job) for job in range(self.jobs or 0)}
         for result in map(read_result, self.folder.rglob(RESULT)):
             if result.status == "running":
                 result = replace(result, cause="killed, or not finished when the sweep ended")
             if result.job is not None:
                 results[result.job] = result
-        return list(results.values())
+        return [results[job] for job in sorted(results)]
 
-    def finish(self) -> int:
-        """Write and print the comparison, and return how many jobs did not complete."""
+    def finish(self) -> None:
+        """Write and print the comparison, and raise `Stop` if a job did not complete."""
         if not any(self.folder.rglob(RESULT)):
             release(self.folder, SWEEP, MULTIRUN)
-            return 0  # the failure that stopped it has been reported
+            return  # the failure that stopped it has been reported
         results = self.results()
         table = comparison_table(results, self.swept)
         write_csv(self.folder / "sweep.csv", table)
@@ -55,7 +60,8 @@ class Sweep:
             for remark in filter(None, (result.cause, *result.notes)):
                 print(f"job {result.job}: {remark}")
         print(f"results in {display_path(self.folder)}", flush=True)
-        return sum(result.status != "completed" for result in results)
+        if stopped := sum(result.status != "completed" for result in results):
+            raise Stop(f"{stopped} of {len(results)} jobs did not complete")
 
 
 # Hydra returns nothing to its caller, and skips its own closing callback when a launcher fails.
@@ -67,23 +73,35 @@ class ClaimSweepFolder(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            parameters = as_written(config.hydra.sweeper).get("params") or {}
-            overrides = as_written(config.hydra.overrides.task)
-            arguments = [f"{key}={values}" for key, values in parameters.items()] + overrides
-            counts = {each.key_or_group: _count(each) for each in parse_overrides(arguments)}
-            swept = tuple(key for key, count in counts.items() if count > 1)
-            folder = Path(config.hydra.sweep.dir).absolute()
-            sweep = Sweep(folder, math.prod(counts.values()), swept)
-            if rank() is not None:
-                raise ConfigError("a sweep cannot be sharded; run -m without torchrun")
-            if config.get("resume") is None:
-                claim_sweep(sweep.folder, sweep.jobs)
-            else:
-                check_sweep(sweep.folder, overrides)
+            sweep = _claimed_sweep(config)
         except Exception as error:
             raise Stop(describe(error)) from error
+        typed = parse_overrides(as_written(config.hydra.overrides.hydra))
+        prepare_launcher(config.hydra.launcher, [each.key_or_group for each in typed])
         started_sweep.set(sweep)
 
 
-def _count(override: Override) -> int:
+def _claimed_sweep(config: DictConfig) -> Sweep:
+    if rank() is not None:
+        raise ConfigError("a sweep cannot be sharded; run -m without torchrun")
+    sweeper, overrides = as_written(config.hydra.sweeper), as_written(config.hydra.overrides.task)
+    parameters = [f"{key}={values}" for key, values in (sweeper.get("params") or {}).items()]
+    counts = {each.key_or_group: _count(each) for each in parse_overrides(parameters + overrides)}
+    searches = not sweeper["_target_"].endswith(".BasicSweeper")
+    if "optuna" in sweeper["_target_"] and config.get("objective") is None:
+        raise ConfigError("a search needs a metric to optimise; name one with objective=")
+    jobs = None if searches or math.inf in counts.values() else int(math.prod(counts.values()))
+    folder = Path(config.hydra.sweep.dir).absolute()
+    if resumes(config.get("resume"), folder):
+        check_sweep(folder, overrides)
+    else:
+        plan = {"jobs": jobs, "overrides": overrides, restarts.KEY: restarts.restart_key()}
+        claim_sweep(folder, plan)
+    return Sweep(folder, jobs, tuple(key for key, count in counts.items() if count > 1))
+
+
+def _count(override: Override) -> float:
+    """How many values an override gives its key."""
+    if override.is_interval_sweep():
+        return math.inf
     return len(list(override.sweep_iterator())) if override.is_discrete_sweep() else 1

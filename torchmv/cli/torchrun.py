@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -44,7 +45,9 @@ def process_group(config: DictConfig) -> Iterator[Processes]:
                 "start no more processes than that with device=auto, or use device=cpu"
             )
         torch.cuda.set_device(local)
-    dist.init_process_group("nccl" if on_gpus else "gloo")
+    store, own, count = next(dist.rendezvous("env://"))
+    store = dist.PrefixStore(_attempt(store, own, count), store)
+    dist.init_process_group("nccl" if on_gpus else "gloo", store=store, rank=own, world_size=count)
     processes = Processes(dist.group.WORLD)
     try:
         with processes.sharing_errors():
@@ -53,6 +56,28 @@ def process_group(config: DictConfig) -> Iterator[Processes]:
         if processes.rank == 0:
             processes.post(_REPORTED, "yes")
     dist.destroy_process_group()  # after a failure it would wait for the others
+
+
+def _attempt(store: dist.Store, own: int, count: int) -> str:
+    """A new name that all processes agree on.
+
+    After a restart torchrun's store still holds the addresses of the dead processes, and its count
+    of restarts may differ between nodes. So each process asks rank 0 under a name of its own.
+    """
+    name = uuid.uuid4().hex
+    if own:
+        store.set(f"torchmv/question/{own}", name)
+        name = store.get(f"torchmv/answer/{name}").decode()
+        store.add(f"torchmv/joined/{name}", 1)
+        return name
+    deadline = time.monotonic() + dist.default_pg_timeout.total_seconds()
+    while store.add(f"torchmv/joined/{name}", 0) < count - 1:
+        if time.monotonic() > deadline:
+            raise ProcessLost("Not all processes have started. Their own output may say why.")
+        for question in store.multi_get([f"torchmv/question/{k}" for k in range(1, count)]):
+            store.set(f"torchmv/answer/{question.decode()}", name)
+        time.sleep(0.05)
+    return name
 
 
 def run_follower(config: DictConfig, launch: Launch, processes: Processes) -> None:

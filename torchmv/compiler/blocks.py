@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmv import _torch
+from torchmv import _torch, devices
 from torchmv.compiler.gradient import CompiledStep, Pullback
 from torchmv.compiler.graph import StepGraph, single_program
 from torchmv.compiler.program import Program, dense, options
@@ -139,5 +139,5 @@ def _noise_program(device: torch.device, dtype: torch.dtype, threads: int) -> Pr
     def draw(rows: Tensor, lanes: Tensor, scale: Tensor) -> Tensor:
         return generator.normal_pairs(rows, lanes, scale, dtype)
 
-    chosen = options(device.type == "cpu", threads)
+    chosen = options(devices.runs_cpp(device), threads)
     return Program(draw, f"noise_{device.type}_{dtype.itemsize}_{threads}", chosen)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv import _torch
+from torchmv import _torch, devices
 
 aten = torch.ops.aten
 Decompositions = dict[Any, Callable[..., Any]]
@@ -40,7 +40,7 @@ def _in_float64(op: Any, terms: Callable[..., int], *args: Any, **kwargs: Any) -
     The compiler adds term by term, so rounding errors build up. Eager PyTorch adds pairwise.
     """
     x = args[0]
-    short = x.dtype != torch.float32 or x.device.type != "cpu" or terms(*args) <= _LONG_SUM
+    short = x.dtype != torch.float32 or not devices.runs_cpp(x.device) or terms(*args) <= _LONG_SUM
     if short or kwargs.get("dtype") not in (None, torch.float32):
         return NotImplemented
     kwargs.pop("dtype", None)

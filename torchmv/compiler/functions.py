@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph
 
+from torchmv import devices
 from torchmv.compiler.rewrites import aten, value
 
 # tanh(x) / x in powers of x², from the highest.
@@ -83,5 +84,5 @@ def replace_functions(graph: Graph) -> None:
     """Use the functions above for real tensors on a CPU."""
     for node in graph.nodes:
         operand = value(node.args[0]) if node.target in _REPLACEMENTS else None
-        if operand is not None and operand.is_floating_point() and operand.device.type == "cpu":
+        if operand is not None and operand.is_floating_point() and devices.runs_cpp(operand.device):
             node.target = _REPLACEMENTS[node.target]

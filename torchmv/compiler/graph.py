@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
+from torchmv import devices
 from torchmv.compiler import functions, intermediates, pairs, rewrites
-from torchmv.compiler.program import UNROLLED_SUMS, Program, options
+from torchmv.compiler.program import UNROLLED_SUMS, Program, fusing_options, options
 from torchmv.parallel import collectives
 
 # Below this much work in a step, threads and further buffers cost more than they save.
@@ -32,10 +33,17 @@ class StepGraph:
         fixed: sizes that belong to the model, for which the program is specialised.
         leading: how many inputs have sizes that vary between runs.
         tile, height: the position of the input that holds a tile's index, and the rows in a tile.
+        most_stored: if given, the graph does not compile unless its arrays of pairs are fused away.
     """
 
     def __init__(
-        self, graph: Graph, fixed: set[int], leading: int, tile: int | None, height: int
+        self,
+        graph: Graph,
+        fixed: set[int],
+        leading: int,
+        tile: int | None,
+        height: int,
+        most_stored: int | None = None,
     ) -> None:
         graph = copy.deepcopy(graph)
         nodes = rewrites.inputs(graph)
@@ -45,7 +53,8 @@ class StepGraph:
         self._tiles = None if tile is None or not nodes[tile].users else (nodes[tile], height)
         self.short = len(graph.nodes) <= _SHORT_GRAPH
         large = intermediates.work(graph) + _DRAW * x.numel() >= _THREADED
-        self.threads = torch.get_num_threads() if large else 1
+        self.threads = torch.get_num_threads() if large and devices.runs_cpp(x.device) else 1
+        self._most_stored = most_stored
         self.device, self.fixed = x.device, fixed
         fixed = fixed if self._tiles is None else fixed | {height}
         intermediates.store_expensive_values(graph, x.numel() * UNROLLED_SUMS, broadcasts=large)
@@ -59,7 +68,7 @@ class StepGraph:
             for v, dims in zip(examples, self.varying + [[]] * len(examples), strict=False)
         ]
         self._graph = graph
-        text = f"{rewrites.code(graph)}{layout}{self.threads}"
+        text = f"{rewrites.code(graph)}{layout}{self.threads}{most_stored is None}"
         self._key = hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def __hash__(self) -> int:
@@ -76,9 +85,12 @@ class StepGraph:
 
     def program(self, f: Callable[..., Any]) -> Program:
         # The C++ wrapper frees a view that a loop over tiles still reads.
-        wrapped = self.device.type == "cpu" and self._tiles is None
+        wrapped = devices.runs_cpp(self.device) and self._tiles is None
         limits = {"realize_reads_threshold": 64, "realize_cpu_acc_reads_threshold": 64}
-        return Program(f, f"{f.__name__}_{self._key}", options(wrapped, self.threads, **limits))
+        chosen = options(wrapped, self.threads, **limits)
+        if self._most_stored is not None:
+            chosen |= fusing_options(self._most_stored)
+        return Program(f, f"{f.__name__}_{self._key}", chosen)
 
 
 def _size_sources(

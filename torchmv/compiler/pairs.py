@@ -5,8 +5,13 @@ would be unrolled. So one tile is traced, with its number as an input of the gra
 gathered, and its means are scattered into zeros. Wherever a value then loses the tile's dimension,
 the true value is the sum over all tiles. That also holds for both modes of differentiation, since
 they are linear. `loop_over_tiles` builds these sums.
+
+A GPU would need launches for each tile, so there the step is first compiled with `ALL_ROWS`. That
+program is used if the compiler has fused every array of pairs into its sum.
 """
 
+import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,22 +20,26 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
+from torchmv import devices
 from torchmv.compiler.rewrites import aten, code, value
 from torchmv.errors import CompileError
 from torchmv.measure.pairwise import Interactions
 from torchmv.measure.values import Kernel
 
-# Up to this many pairs are evaluated at once, without tiles.
-_UNTILED_PAIRS = 2**20
-_PRIMES = (61, 59, 67, 71, 73, 79, 83, 89, 97, 101, 103, 107, 109, 113, 127)
+# A tile of this height holds all rows, so the step has no loop over tiles.
+ALL_ROWS = 2**61 - 1
+_FEWEST_ROWS = 61
 _MOST_KNOWN = 32
 _known_sizes: dict[tuple[str, frozenset[int]], set[int]] = {}
 
 
-def tile_height(sizes: Iterable[int]) -> int:
+def tile_height(sizes: Iterable[int], x: Tensor) -> int:
     """The rows in a tile: a prime that divides none of ``sizes``, so that shapes reveal tiles."""
-    others = [size for size in sizes if size]
-    return next(n for n in _PRIMES if all(size % n for size in others))
+    others, fitting = [size for size in sizes if size], devices.tuning(x.device).compiled_tile
+    # A program has a fixed height, so one height serves a range of N.
+    least = max(_FEWEST_ROWS, 4 ** ((fitting // x.numel()).bit_length() // 2) // 2)
+    primes = (n for n in itertools.count(least) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    return next(n for n in primes if all(size % n for size in others))
 
 
 def sizes_besides_tiles(graph: Graph, other: Callable[[], Graph]) -> set[int]:
@@ -58,7 +67,8 @@ class TracedInteractions(Interactions):
 
     def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         count, height = x.shape[-2], self._height
-        if not 2 * height < count <= self._particles or count * y.numel() <= _UNTILED_PAIRS:
+        few = count * y.numel() <= devices.tuning(x.device).untiled_pairs
+        if few or not 2 * height < count <= self._particles:
             return super()._evaluate(kernel, x, y)
         rows = self._tile * height + torch.arange(height, device=x.device)
         exists = rows.double() < count  # Comparing floats makes the count an input of the graph.
@@ -150,9 +160,11 @@ def _sum_tiles(body: GraphModule, height: int, x: Tensor, *inputs: Any) -> tuple
     inputs = tuple(item.clone() if isinstance(item, Tensor) else item for item in inputs)
     first, particles = torch.zeros((), dtype=torch.long, device=x.device), x.shape[-2]
 
-    def add(tile: Tensor, *totals: Tensor) -> tuple[Tensor, ...]:
-        parts = body(tile, *inputs)
-        return tile + 1, *((a + b).contiguous() for a, b in zip(totals, parts, strict=True))
+    def add(done: Tensor, tile: Tensor, *totals: Tensor) -> tuple[Tensor, ...]:
+        sums = [(a + b).contiguous() for a, b in zip(totals, body(tile, *inputs), strict=True)]
+        return done + height, tile + 1, *sums
 
     zeros = [part.new_zeros(part.shape) for part in body(first, *inputs)]  # only for the shapes
-    return torch.while_loop(lambda tile, *_: tile * height < particles, add, (first, *zeros))[1:]
+    # The host counts the rows itself, so that the loop's condition does not wait for a GPU.
+    done = torch.zeros((), dtype=torch.long, device="cpu")
+    return torch.while_loop(lambda done, *_: done < particles, add, (done, first, *zeros))[2:]

@@ -80,8 +80,22 @@ def options(wrapped: bool, threads: int, **more: Any) -> dict[str, Any]:
         unroll_reductions_threshold=UNROLLED_SUMS,
         assert_indirect_indexing=False,
         size_asserts=False,
+        deterministic=True,  # On a GPU, timing would otherwise choose the order of a sum.
         **more,
     )
+
+
+def fusing_options(most_stored: int) -> dict[str, Any]:
+    """Further options, with which a program recomputes values of pairs and refuses to store any."""
+    check = _torch.small_buffers_pass(most_stored)
+    found = _torch.inductor_options(
+        _post_fusion_custom_pass=check,
+        realize_opcount_threshold=1000,
+        realize_acc_reads_threshold=64,
+    )
+    if found.get("_post_fusion_custom_pass") is None:
+        raise CompileError("This version of PyTorch does not show which arrays a program stores.")
+    return found
 
 
 def dense(values: Tensor) -> Tensor:

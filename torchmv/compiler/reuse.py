@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchmv import _torch
+from torchmv import _torch, devices
 from torchmv.compiler.trace import Inputs
 from torchmv.noise.driver import Driver
 from torchmv.schemes.stepper import Stepper
@@ -39,6 +39,12 @@ def reused(
     """
     shape = inputs[0][0]
     if math.prod(shape) * (1 + pairs * shape[-2]) > _MOST_WORK or driver.system.total is not None:
+        return make()
+    # A step with many pairs has two traces on a GPU, one fused and one tiled.
+    many = (
+        pairs and math.prod(shape) * shape[-2] > devices.tuning(driver.system.device).untiled_pairs
+    )
+    if many or not _torch.can_intercept():
         return make()
     try:
         key, captured = _operations(f, inputs)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmv import _torch
+from torchmv import _torch, devices
 from torchmv.compiler import program
 from torchmv.compiler.blocks import BlockLoop, Stepwise
 from torchmv.compiler.fused import FusedLoop
@@ -49,7 +49,8 @@ class CompiledSteps:
             )
         self.stepper, self.driver, self._pairs = stepper, driver, pairs
         self._state: Snapshot | None = None
-        self._has_stepped = False
+        self._has_stepped = self._fused = False
+        self._may_fuse = devices.tuning(driver.system.device).fuses_pairs
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Take the steps ``start`` to ``stop - 1``, with the programs of `prepare`."""
@@ -70,6 +71,15 @@ class CompiledSteps:
 
     def prepare(self, x: Tensor, start: int) -> None:
         """Trace the step, find or compile its programs, and check them."""
+        try:
+            self._prepare(x, start)
+        except CompileError:
+            if not self._fused:
+                raise
+            self._may_fuse = self._fused = False
+            self._prepare(x, start)
+
+    def _prepare(self, x: Tensor, start: int) -> None:
         self._state = None
         _require_plain([x, *self.stepper.parameters(), *self.stepper.buffers()])
         tracking = torch.is_grad_enabled()
@@ -82,7 +92,7 @@ class CompiledSteps:
             with torch.inference_mode(False), torch.set_grad_enabled(tracking):
                 step, graph = self._trace(x, before)
                 _require_plain(step.constants)
-                self._tiled = TILE in step.fields
+                self._tiled, self._fused = TILE in step.fields, step.most_stored is not None
                 self.has_checks = step.has_checks and self.driver.system.total is None
                 state = before.with_tensors(step.constants)
                 with program.failing_as("The step cannot be compiled"):
@@ -99,7 +109,7 @@ class CompiledSteps:
         stepper, driver = self.stepper, self.driver
 
         def traced() -> tuple[TracedStep, StepGraph]:
-            step = trace_step(stepper, driver, x)
+            step = trace_step(stepper, driver, x, self._may_fuse)
             fixed = {x.shape[-1], driver.system.shape[-1], driver.system.common} - {0}
             fixed |= {size for constant in step.constants[:-1] for size in constant.shape}
             return step, step.compilable(step.graph, fixed)
@@ -139,7 +149,7 @@ class CompiledSteps:
             self._sources = sources
             derivative = Derivative(self.stepper, driver, step, (True, *noise), sources)
             return Stepwise(*parts, self._pullback(derivative, graph.fixed, x, state))
-        if x.device.type != "cpu" or TILE in step.fields:
+        if not devices.runs_cpp(x.device) or TILE in step.fields:
             return Stepwise(*parts)
         return (FusedLoop if FusedLoop.suits(driver, graph, step.fields) else BlockLoop)(*parts)
 

@@ -45,16 +45,20 @@ class TracedStep(Traced):
     Attributes:
         height: the rows in a tile of pairs.
         has_checks: whether the graph gives NaN in place of an error, as `lookups` describes.
+        most_stored: for pairs that must be fused, the size of the largest array that is allowed.
     """
 
     fields: list[str]
     height: int
     has_checks: bool
+    most_stored: int | None = None
 
     def compilable(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
         """Prepare ``graph``, which takes ``before`` extra inputs and then those of this step."""
         tile = before + 1 + self.fields.index(TILE) if TILE in self.fields else None
-        return StepGraph(graph, fixed, before + 1 + len(self.fields), tile, self.height)
+        return StepGraph(
+            graph, fixed, before + 1 + len(self.fields), tile, self.height, self.most_stored
+        )
 
 
 def take_step(
@@ -129,18 +133,24 @@ def _without_mutation(module: GraphModule, inputs: Inputs) -> GraphModule:
     return module
 
 
-def trace_step(stepper: Stepper, driver: Driver, x: Tensor) -> TracedStep:
-    """Trace the stepper, with a tile height that divides no other size in the step."""
+def trace_step(stepper: Stepper, driver: Driver, x: Tensor, fuse: bool = False) -> TracedStep:
+    """Trace the stepper, with a tile height that divides no other size in the step.
+
+    With ``fuse``, pairs that would need tiles are left for the compiler to fuse.
+    """
     known = [x.shape, *(shape for shape, _ in field_kinds(driver).values())]
     sizes = {driver.system.particles, *(size for shape in known for size in shape)}
-    step = _trace_step(stepper, driver, x, pairs.tile_height(sizes))
+    step = _trace_step(stepper, driver, x, pairs.tile_height(sizes, x))
     if TILE not in step.fields:
         return step
+    if fuse:
+        whole = _trace_step(stepper, driver, x, pairs.ALL_ROWS)
+        return replace(whole, most_stored=step.height * x.numel())
 
     def other_trace() -> Graph:
-        return _trace_step(stepper, driver, x, pairs.tile_height({*sizes, step.height})).graph
+        return _trace_step(stepper, driver, x, pairs.tile_height({*sizes, step.height}, x)).graph
 
-    height = pairs.tile_height(sizes | pairs.sizes_besides_tiles(step.graph, other_trace))
+    height = pairs.tile_height(sizes | pairs.sizes_besides_tiles(step.graph, other_trace), x)
     return step if height == step.height else _trace_step(stepper, driver, x, height)
 
 

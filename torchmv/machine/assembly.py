@@ -62,13 +62,13 @@ def in_order(
             pending += [(child, False) for child in reversed(children(term))]
 
 
-def seconds(roots: Iterable[Term], particles: int) -> float:
+def seconds(roots: Iterable[Term], particles: int, draws: bool = True) -> float:
     """About how long one thread takes to evaluate the terms for one replica."""
     total, chunks = 0.0, -(-particles // CHUNK)
     for term in in_order(roots, lambda term: term.args, set()):
         if term.level == Level.SCALAR:
             total += _INSTRUCTION * bool(term.args)
-        else:
+        elif draws or term.op != "draw":
             once = chunks * _INSTRUCTION + particles * _ADDITION * _COSTS.get(term.op, 1)
             total += once * (particles if term.level == Level.PAIR else 1)
     return total

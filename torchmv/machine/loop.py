@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmv import memory
+from torchmv import devices, memory
 from torchmv.machine import assembly
 from torchmv.machine.arrays import ATOMS, PARTICLES, Array, Source
 from torchmv.machine.assembly import CHUNK, Program, Store
@@ -27,6 +27,7 @@ _BLOCK_SECONDS, _MOST_BLOCKS = 4e-6, 128
 # A further thread is worth its start for so many seconds of work, and its waits for so many a step.
 _THREAD_SECONDS, _THREAD_STEP_SECONDS = 1e-4, 2e-6
 _COST = "cost"
+_STORED = (torch.float32, torch.float64)
 # This share of the values may differ, since rounding can move a particle across a discontinuity.
 _OUTLIERS = 1e-3
 
@@ -65,7 +66,7 @@ class MachineLoop:
     def __init__(self, recorded: RecordedStep, most: int, slowest: float) -> None:
         self.recorded, self.plan, tape = recorded, recorded.plan, recorded.tape
         driver, self._shape = self.plan.driver, tape.outputs[0].shape
-        if recorded.sources is not None or driver.system.device.type != "cpu":
+        if recorded.sources is not None or not devices.runs_cpp(driver.system.device):
             raise Unsupported("The run takes gradients, or is not on a CPU.")
         *replicas, self._particles, _ = self._shape
         self._replicas = math.prod(replicas)
@@ -77,7 +78,9 @@ class MachineLoop:
             raise Unsupported("The step transposes the particles.")
         following = list(np.broadcast_to(after.terms, template.terms.shape).flat)
         self._seconds = assembly.seconds(following, self._particles)
-        if self._seconds * self._replicas > slowest or (machine := library("machine")) is None:
+        # A replay needs the same draws besides its operations.
+        computing = assembly.seconds(following, self._particles, draws=False) * self._replicas
+        if computing > slowest or (machine := library("machine")) is None:
             raise Unsupported("The machine would be slow, or there is no C compiler.")
         self._machine = machine
         self._strides: dict[Hashable, tuple[int, int]] = {}
@@ -104,8 +107,10 @@ class MachineLoop:
         nested = [
             stride * space.sizes[k] for stride, k in zip(replicas, space.replicas, strict=True)
         ]
-        if ATOMS[0] in axes or replicas[:-1] != nested[1:] or not value.dtype.is_floating_point:
-            raise Unsupported("An output has pairs or integers, or splits the replicas.")
+        if ATOMS[0] in axes or replicas[:-1] != nested[1:] or value.dtype not in _STORED:
+            raise Unsupported(
+                "An output has pairs or a type that the machine lacks, or splits the replicas."
+            )
         self._strides[name] = replicas[-1] if replicas else 0, axes.get(PARTICLES[0], 0)
         for index, term in np.ndenumerate(array.terms):
             if PARTICLES[0] in axes and not term.level:
@@ -179,8 +184,14 @@ class MachineLoop:
         return torch.empty(value.shape, dtype=value.dtype, device="cpu")
 
     def _run(
-        self, x: Tensor, start: int, stop: int, targets: dict[Hashable, tuple[Tensor, np.ndarray]]
+        self,
+        x: Tensor,
+        start: int,
+        stop: int,
+        targets: dict[Hashable, tuple[Tensor, np.ndarray]],
+        t: Tensor | None = None,
     ) -> Tensor:
+        """Take steps. A single one may be given another time ``t``."""
         job, driver, first = self._job, self.plan.driver, start
         count, d = self._replicas * self._particles, self._shape[-1]
         current, following = (each[:d, :count] for each in self._columns[:2])
@@ -189,7 +200,7 @@ class MachineLoop:
             fields = [name for name in self._program.arrays if isinstance(name, Field)]
             blocks = {name: driver.rows(name, start, stop).detach().contiguous() for name in fields}
             steps = min([stop - start, *map(len, blocks.values())])
-            times = driver.grid.times(start, start + steps, x.device)
+            times = driver.grid.times(start, start + steps, x.device) if t is None else t
             for name, index in self._program.arrays.items():
                 rows = 0
                 if name in targets:
@@ -226,12 +237,12 @@ class MachineLoop:
 
     def verify(self, x: Tensor, step: int) -> None:
         """Raise `Unsupported` unless a step and its outputs equal the eager ones to rounding."""
-        point, step, expected = trial_point(self.recorded, x, step)
+        t, point, step, expected = trial_point(self.recorded, x, step)
         found = {name: self._empty(name).zero_() for name in self._values}
         targets = {
             name: (value.unsqueeze(0), np.zeros(1, np.int64)) for name, value in found.items()
         }
-        after = self._run(point, step, step + 1, targets)
+        after = self._run(point, step, step + 1, targets, t)
         eps, size = torch.finfo(x.dtype).eps, point.abs().max()
         for ours, theirs in zip([after, *found.values()], expected, strict=True):
             change = (theirs - point if ours is after else theirs).nan_to_num(0, 0, 0).abs().max()

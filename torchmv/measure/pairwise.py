@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchmv import _torch, memory
+from torchmv import _torch, devices, memory
 from torchmv.errors import ShapeError
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
 from torchmv.measure.values import Kernel, at_pairs, shape_or_type
 from torchmv.snapshot import STEP, Snapshot
 
-# A tile has few enough elements to stay in a CPU's cache, or enough to keep a GPU busy.
-_CPU_TILE = 2**17
-_GPU_TILE = 2**24
 # A simple kernel holds this many arrays of all pairs at once.
 _TEMPORARIES = 4
 
@@ -67,7 +64,7 @@ class Interactions:
 
     def _evaluate(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         self.pairs += x.shape[-2] * y.shape[:-1].numel()
-        rows = max(1, (_CPU_TILE if y.device.type == "cpu" else _GPU_TILE) // y.numel())
+        rows = max(1, devices.tuning(y.device).pair_tile // y.numel())
         if not self.tiled or x.shape[-2] <= max(rows, TRIAL_ROWS):
             return _tile_mean(kernel, x, y)
         trial = try_on_rows(kernel, x, y)

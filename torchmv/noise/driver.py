@@ -11,19 +11,17 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchmv import memory
+from torchmv import devices, memory
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.pairwise import Interactions
 from torchmv.noise import fields, native_normals
 from torchmv.noise.fields import AREAS, Field
-from torchmv.noise.generator import NormalPairs
+from torchmv.noise.generator import PAIR_BYTES, NormalPairs
 from torchmv.noise.grid import Grid
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals, area_block
 from torchmv.outer_modes import full_precision, uncompiled
 
-# A block has enough numbers to spread the cost of a call, and few enough to stay in the cache.
-_BLOCK = {"cpu": 2**18}
 _MOST_STEPS = 2**12
 
 
@@ -83,7 +81,7 @@ class Driver(ABC):
         self.normal_pairs = normal_pairs
         self._blocks: dict[Field, tuple[int, int, Tensor]] = {}
         self._lengths: dict[Field, int] = {}
-        self._budget = max(block, _BLOCK.get(self.system.device.type, 2**24))
+        self._budget = max(block, devices.tuning(self.system.device).noise_block)
 
     @abstractmethod
     def fine_increments(self, first: int, count: int, common: bool) -> Tensor:
@@ -176,9 +174,14 @@ class Driver(ABC):
             size = particles * m + self.system.common
             what = f"dense Lévy areas ({size} × {size} for each step and replica)"
             advice = 'Use a BrownianPath with levy_area="legendre" or "auto", or lions=False.'
-        copies = 12 if name in AREAS else 4
-        nbytes = copies * self.cost(name) * self.system.dtype.itemsize
-        memory.require(nbytes, what, advice, self.system.device)
+        memory.require(self.peak_bytes(name), what, advice, self.system.device)
+
+    def peak_bytes(self, name: Field) -> int:
+        """About the memory that it takes to draw a block of a field, while the last is in use."""
+        cost, tile = self.cost(name), devices.tuning(self.system.device).noise_tile
+        numbers = max(2 * cost, min(self._budget, cost * self.fine.steps))
+        copies = 6 if name in AREAS else 2
+        return copies * numbers * self.system.dtype.itemsize + PAIR_BYTES * min(tile, numbers // 2)
 
     @uncompiled
     def draw(self, name: Field, first: int, count: int, spans: int) -> Tensor:

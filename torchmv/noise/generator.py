@@ -19,13 +19,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv import arguments
+from torchmv import arguments, devices
 
 MAX_STEPS = 2**33
 MAX_INDEX = 2**32
+# `normal_pairs` holds at most so many bytes for each pair, in its temporaries and its result.
+PAIR_BYTES = 144
 _WORD = 2**32 - 1
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
-_EAGER_TILE = 2**15  # At this size PyTorch does not wake other threads for each operation.
 
 NormalPairs = Callable[[Tensor, Tensor, Tensor, torch.dtype], Tensor]
 
@@ -107,7 +108,7 @@ def _turn(v: Tensor) -> tuple[Tensor, Tensor]:
 
 def tiled_normal_pairs(rows: Tensor, lanes: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
     """`normal_pairs` for eager runs, in pieces whose many temporaries stay in the cache."""
-    tile = _EAGER_TILE if lanes.device.type == "cpu" else 2**24
+    tile = devices.tuning(lanes.device).noise_tile
     count, width = rows.shape[1], min(len(lanes), tile)
     if count * len(lanes) <= tile:
         return normal_pairs(rows, lanes, scale, dtype)

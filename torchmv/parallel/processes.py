@@ -1,6 +1,7 @@
 """The processes that run one particle system, and how they stop together."""
 
 import contextlib
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from datetime import timedelta
@@ -13,6 +14,11 @@ from torch import Tensor
 T = TypeVar("T")
 
 _POLL_INTERVAL = timedelta(seconds=0.25)
+# Gloo and NCCL tell only through their messages that another process is the cause of an error.
+_LOST_CONTACT = re.compile(
+    "connection|broken pipe|read error|write error|socket|timed? ?out|remote ?(process|error)",
+    re.IGNORECASE,
+)
 _SHARED_ERRORS = (MemoryError, OSError, ValueError, TypeError, NotImplementedError)
 
 
@@ -39,22 +45,28 @@ class Processes:
                 f"torch.distributed.group.WORLD after init_process_group; got {group!r}."
             )
         self.rank, self.count = group.rank(), group.size()
-        if dist.get_backend(group) == "nccl":
+        # This reads "cpu:gloo,cuda:nccl", for example, also if no back end was named.
+        pairs = (each.partition(":") for each in dist.get_backend_config(group).split(","))
+        self._backends = {device: backend for device, _, backend in pairs}
+        if "cpu" not in self._backends and "cuda" in self._backends:
             self.device = torch.device("cuda", torch.cuda.current_device())
         self._run = self.exchange(uuid.uuid4().hex)[0]
 
     def call(self, collective: Callable[..., Any], *args: Any, **options: Any) -> None:
         """Run a collective of `torch.distributed`, and give up if another process has failed."""
+        device = next(each.device for each in args if isinstance(each, Tensor))
         try:
             work = collective(*args, **options, group=self.group, async_op=True)
             # NCCL's wait only orders the stream, and a timeout would end its communicator.
-            if self.device.type != "cpu" or self._finishes(work):
+            if self._backends.get(device.type) == "nccl" or self._finishes(work):
                 work.wait()
                 return
-            raise RuntimeError("gave up waiting")
+            raise RuntimeError("timed out")
         except RuntimeError as error:
             if cause := self.read("failure"):
                 raise RuntimeError(cause) from None
+            if not _LOST_CONTACT.search(str(error)):
+                raise
             raise ProcessLost(
                 f"Rank {self.rank} lost contact with another process, which has died, was killed "
                 "or hangs. Its own output may say why."

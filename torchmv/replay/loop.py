@@ -89,9 +89,9 @@ class ReplayLoop:
 
     def verify(self, x: Tensor, step: int) -> None:
         """Raise `Unrecordable` unless a replay gives eager values, and gradients to rounding."""
-        point, step, expected = trial_point(self.recorded, x, step)
+        t, point, step, expected = trial_point(self.recorded, x, step)
         sources, driver = self.recorded.sources, self.plan.driver
-        given = {PARTICLES: point, TIME: driver.grid.times(step, step + 1, x.device)[0]}
+        given = {PARTICLES: point, TIME: t}
 
         def replayed() -> list[Tensor]:
             return [
@@ -106,7 +106,10 @@ class ReplayLoop:
             ]
 
         with restoring_state():
-            found = replayed()
+            try:
+                found = replayed()
+            except (RuntimeError, IndexError) as error:
+                raise Unrecordable("The model catches an error that a replay raises.") from error
             same = all(
                 a.shape == b.shape and identical(a, b) for a, b in zip(found, expected, strict=True)
             )

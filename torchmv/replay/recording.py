@@ -1,5 +1,6 @@
 """Making a tape of eager code, and refusing code for which a tape would not stand."""
 
+import inspect
 import weakref
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -18,8 +19,13 @@ _ESCAPES |= {"__float__", "__int__", "__bool__", "__index__", "__complex__", "__
 _ESCAPES |= {"untyped_storage", "storage", "__reduce_ex__", "__deepcopy__", "apply_", "map_"}
 # These read the values of tensors that stand in a list.
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# These do so for the lists in an index.
+_INDEXING = {"__getitem__", "__setitem__"}
+# These read the values of their second argument without an ATen operation.
+_READ_SIZES = {"tensor_split", "_pack_padded_sequence", "_pad_packed_sequence"}
 # These change what a backward pass does, which the operations do not show.
-_GRADIENT_TRICKS = {"register_hook", "retain_grad", "requires_grad_", "__set__"}
+_GRADIENT_TRICKS = {"register_hook", "retain_grad", "requires_grad_", "detach_", "__set__"}
+_READ_GRAD_FN = inspect.getattr_static(Tensor, "grad_fn").__get__
 _RESHAPE_MEMORY = {aten.set_, aten.resize_, aten.resize_as_, aten.as_strided, aten.as_strided_}
 # These operations give Python values that depend on shapes alone.
 _OF_SHAPES = {"is_same_size", "_has_same_storage_numel"}
@@ -65,6 +71,10 @@ class Recorder(TorchFunctionMode):
             raise Unrecordable(self._refusal)
         if not all(type(output) in (Tensor, torch.nn.Parameter) for output in outputs):
             raise Unrecordable("It gives something other than tensors.")
+        for call in self._calls:  # A tensor that is filled in place is made anew in every step.
+            if not call.constant:
+                for result in filter(None, call.results):
+                    result.base.varies |= result.base.tensor is None
         values = [self._value_of(output) for output in outputs]
         return Tape(self._inputs, self._calls, values)
 
@@ -75,7 +85,12 @@ class Recorder(TorchFunctionMode):
         elif name in _CONSTRUCTORS:
             lists = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
             self._require_constant(name, lists)
-        elif name in _GRADIENT_TRICKS:
+        elif name in _INDEXING:
+            items = args[1] if isinstance(args[1], tuple) else [args[1]]
+            self._require_constant(name, [each for each in items if isinstance(each, list | tuple)])
+        elif name in _READ_SIZES:
+            self._require_constant(name, [*args[1:], *kwargs.values()])
+        elif name in _GRADIENT_TRICKS or func == _READ_GRAD_FN:
             self.differentiable = False
             if name == "__set__" and isinstance(args[-1], Tensor):
                 self._refusal = "It assigns to the data of a tensor."

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -53,7 +53,12 @@ class Plan:
         """All the objects whose code a step calls."""
         return [self.stepper, self.rate, *(output.f for output in self.outputs)]
 
-    def evaluate(self, x: Tensor, step: int, recorder: Recorder | None = None) -> list[Tensor]:
+    def time(self, step: int) -> Tensor:
+        return self.driver.grid.times(step, step + 1, self.driver.system.device)[0]
+
+    def evaluate(
+        self, t: Tensor, x: Tensor, step: int, recorder: Recorder | None = None
+    ) -> list[Tensor]:
         """The particles after ``step``, its cost if there is a rate, and the outputs before it."""
         driver = self.driver
         fields: dict[Field, Tensor] = {}
@@ -66,8 +71,6 @@ class Plan:
                     recorder.input(name, fields[name])
             return fields[name]
 
-        with _torch.plain_tensors():
-            t = driver.grid.times(step, step + 1, x.device)[0]
         if recorder is not None:
             recorder.input(PARTICLES, x)
             recorder.input(TIME, t)
@@ -116,9 +119,9 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
             raise Unrecordable("The model may have effects that cannot be seen.")
         tracking = torch.is_grad_enabled() and any(z.requires_grad for z in (x, *before.tensors))
         start = x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(tracking)
-        recorder = Recorder(before.contents)
+        recorder, t = Recorder(before.contents), plan.time(step)
         try:
-            tape = recorder.record(lambda: plan.evaluate(start, step, recorder))
+            tape = recorder.record(lambda: plan.evaluate(t, start, step, recorder))
         except Exception as error:  # An eager step raises whatever is wrong with the model.
             raise (ChangesState if before.changed() else Unrecordable)(error) from error
         if changed := before.changed():
@@ -127,7 +130,8 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
         tape.inputs[PARTICLES]
     ):
         raise Unrecordable("The step draws random numbers, or changes the layout of the particles.")
-    captured = [v.tensor for call in tape.calls for v in call.inputs if v.tensor is not None]
+    used = [*(value for call in tape.calls for value in call.inputs), *tape.outputs]
+    captured = [value.tensor for value in used if value.tensor is not None]
     sources = list({id(z): z for z in captured if z.requires_grad}.values())
     tracking = tracking and (x.requires_grad or bool(sources))
     if tracking and not recorder.differentiable:
@@ -140,13 +144,23 @@ def _draws(op: Any) -> bool:
     return torch.Tag.nondeterministic_seeded in op.tags
 
 
-def trial_point(recorded: RecordedStep, x: Tensor, step: int) -> tuple[Tensor, int, list[Tensor]]:
-    """Particles and a step other than the recorded ones, and the eager values there."""
+class Trial(NamedTuple):
+    """A time, particles and a step's noise other than the recorded ones, and the eager values."""
+
+    t: Tensor
+    x: Tensor
+    step: int
+    expected: list[Tensor]
+
+
+def trial_point(recorded: RecordedStep, x: Tensor, step: int) -> Trial:
+    """The time is the last one, at which whatever a model switches on with time is active."""
     plan, tracking = recorded.plan, recorded.sources is not None
-    x, step = x.detach(), min(step + 1, plan.driver.grid.steps - 1)
+    last = plan.driver.grid.steps - 1
+    t, x, step = plan.time(last), x.detach(), min(step + 1, last)
     with restoring_state(*plan.roots):
         try:  # Distinct particles, since rounding would break the ties of a start at one point.
             point = (x + (x.abs() + 1) * 1e-3 * quasi_random(x)).contiguous()
-            return point.requires_grad_(tracking), step, plan.evaluate(point, step)
+            return Trial(t, point.requires_grad_(tracking), step, plan.evaluate(t, point, step))
         except Exception as error:
             raise Unrecordable("The model refuses particles near its own.") from error

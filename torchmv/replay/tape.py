@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmv.devices import Tuning
+
 aten = torch.ops.aten
 
-# What a replayed operation takes on a CPU, in seconds: for the call, and for each number.
-_CALL, _NUMBER = 2e-6, 4e-10
 _PRODUCTS = {aten.mm.default, aten.addmm.default, aten.bmm.default}
 
 
@@ -106,14 +106,14 @@ class Tape:
             calls.append(call)
         return Tape(self.inputs, calls, ()).giving(same.get(v, v) for v in self.outputs)
 
-    def seconds(self) -> float:
-        """About how long a replay takes on a CPU."""
+    def seconds(self, tuning: Tuning) -> float:
+        """About how long a replay takes."""
         total = 0.0
         for call in self.calls:
             if not call.constant:
                 sizes = [0 if call.op.is_view else value.shape.numel() for value in call.values]
                 terms = call.inputs[-1].shape[-2] / 16 if call.op in _PRODUCTS else 0
-                total += _CALL + _NUMBER * (max(sizes) + sizes[-1] * terms)
+                total += tuning.call + tuning.element * (max(sizes) + sizes[-1] * terms)
         return total
 
 

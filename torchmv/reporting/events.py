@@ -5,11 +5,12 @@ import struct
 import textwrap
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
@@ -19,6 +20,7 @@ from torchmv.storage.atomic import write_error
 from torchmv.tables import brief
 
 BINS = 30  # TensorBoard shows no more
+_PREFIX = "events.out.tfevents."
 
 
 def bin_edges(low: float, high: float, bins: int) -> np.ndarray:
@@ -40,10 +42,14 @@ class Events:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
+        self.path = folder / f"{_PREFIX}{time.time():.6f}.{os.getpid()}"
+        self._held: list[dict[str, Any]] | None = None
 
     def write(self, **fields: Any) -> None:
         """Append the `Event` with these fields."""
+        if self._held is not None:
+            self._held.append(fields)
+            return
         try:
             with self.path.open("ab") as file:
                 opening = [] if file.tell() else [{"file_version": "brain.Event:2"}]
@@ -52,6 +58,28 @@ class Events:
                     RecordWriter(file).write(event.SerializeToString())
         except OSError as error:
             raise write_error(self.path, error) from error
+
+    def hold(self) -> None:
+        """Keep events in memory until `restart`, so that the folder stays as it is."""
+        self._held = []
+
+    def restart(self) -> None:
+        """Replace the folder's earlier events by those of this file, in a live TensorBoard too.
+
+        The earlier files are emptied, since TensorBoard's Python loader waits forever for a file
+        that has gone. It reads files in the order of their names.
+        """
+        earlier = sorted(self.path.parent.glob(f"{_PREFIX}*"))
+        for path in earlier:
+            with suppress(OSError):
+                os.truncate(path, 0)
+        if earlier and earlier[-1].name >= self.path.name:  # Another node's clock was ahead.
+            self.path = earlier[-1].with_name(f"{earlier[-1].name}.1")
+        held, self._held = self._held or [], None
+        # The loader forgets what it has read at each start but the first that it sees.
+        start = {"step": 0, "session_log": SessionLog(status=SessionLog.START)}
+        for fields in (start, start, *held):
+            self.write(**fields)
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         entries = [Summary.Value(tag=tag, simple_value=float(y)) for tag, y in values.items()]

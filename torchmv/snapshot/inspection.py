@@ -9,7 +9,7 @@ import re
 import sys
 import threading
 import types
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ _DRAWING = re.compile(
 OUTSIDE_WORLD = frozenset(
     {"print", "pprint", "write", "logging", "logger", "info", "debug", "warn", "warning"}
     | {"add_scalar", "breakpoint", "set_trace", "open", "load", "loadtxt", "read_text", "save"}
+    | {"genfromtxt", "fromfile", "read", "read_bytes", "readline", "readlines", "input"}
     | {"time", "perf_counter", "monotonic", "sleep", "now", "urandom", "secrets", "uuid4"}
 )
 # Called without a seed, each of these takes one from the operating system.
@@ -50,6 +51,21 @@ _SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSe
 def is_machinery(value: object) -> bool:
     """Whether an object is a logger, a thread or the like, which a snapshot leaves out."""
     return f"{type(value).__module__}.".startswith(_MACHINERY_PREFIXES)
+
+
+def is_shared_value(value: object) -> bool:
+    """Whether an object carries a value between threads or processes, as an event does."""
+    kind = type(value)
+    shares = kind.__module__.rpartition(".")[2] in ("sharedctypes", "managers", "shared_memory")
+    return shares or kind.__name__ in ("Event", "Future")
+
+
+def imports(function: types.FunctionType, names: Collection[str]) -> list[tuple[str, Any]]:
+    """The modules that a function which mentions ``names`` may import, relatively too."""
+    parts = str(function.__globals__.get("__package__") or "").split(".")
+    packages = [".".join(parts[:count]) for count in range(1, len(parts) + 1) if parts[0]]
+    relative = (f"{package}.{name}".rstrip(".") for package in packages for name in names)
+    return [(key, sys.modules[key]) for key in (*names, *relative) if key in sys.modules]
 
 
 def hides_state(value: object) -> bool:

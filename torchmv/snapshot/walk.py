@@ -14,7 +14,6 @@ import gc
 import operator
 import os
 import random
-import sys
 import types
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,6 +22,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, jit, nn
 
+from torchmv import _torch
 from torchmv.snapshot import inspection, records
 from torchmv.snapshot.records import Attribute, Bindings, Record
 
@@ -60,6 +60,9 @@ class Walk:
         owners = [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
         self._own = {inspection.package_of(type(owner)) for owner in owners} - {"torch", "torchmv"}
         self._pending = [(type(root).__name__, root) for root in roots]
+        for table in _torch.global_module_hooks():
+            self.records.append(Bindings("the hooks of all modules", table))
+            self._follow("a hook of all modules", table)
         while self._pending:
             while self._pending:
                 name, value = self._pending.pop()
@@ -122,6 +125,8 @@ class Walk:
             if not nn.parameter.is_lazy(value):
                 copied = functools.partial(records.TensorContents, most=self._most)
                 self._keep_contents(name, value, copied)
+                self.records.append(Bindings(f"{name}.__dict__", vars(value)))
+                self._unnamed += [(name, dict(vars(value)))] * bool(vars(value))
         elif isinstance(value, np.ndarray | np.void | array.array | bytearray):
             self._visit_array(name, value)
         elif isinstance(value, types.FunctionType):
@@ -137,7 +142,9 @@ class Walk:
                 self._pending.append((name, vars(value).get("__init__")))
         elif (generator := records.generator_record(name, value)) is not None:
             self.records.append(generator)
-        elif not inspection.is_machinery(value):
+        elif inspection.is_machinery(value):
+            self.incomplete |= inspection.is_shared_value(value)
+        else:
             self.incomplete |= not self._visit_members(name, value) and inspection.hides_state(
                 value
             )
@@ -264,8 +271,9 @@ class Walk:
         self.records += [*variables, Attribute(name, function, "__code__")]
         self.records += [bindings, Bindings(name, vars(function))]
         self._pending += [(v.name, v.value) for v in variables]
+        self.records.append(Attribute(f"{name}.__defaults__", function, "__defaults__"))
         self._pending += [(name, function.__defaults__), (name, function.__kwdefaults__)]
-        self._pending += [(key, sys.modules[key]) for key in names if key in sys.modules]
+        self._pending += inspection.imports(function, names)
         self._follow("", bindings.entries)
         self._follow(name, vars(function))
 

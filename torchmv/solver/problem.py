@@ -17,6 +17,7 @@ from torchmv.parallel.processes import Processes
 from torchmv.parallel.shards import Shards
 from torchmv.parallel.validation import require_shardable
 from torchmv.schemes.stepper import Stepper
+from torchmv.solver.footprint import require_memory
 from torchmv.solver.model_checks import check_model
 
 
@@ -56,6 +57,7 @@ class Problem:
         shards = Shards.of(processes, x0.shape[-2])
         with processes.together():
             driver = path.bind(system_of(shards, x0, passed.probe.sizes), grid)
+            require_memory(stepper, x0, driver, passed.probe)
         return cls(stepper, x0, path, driver, shards, passed.probe, passed.trainable, passed.loops)
 
     @property

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from torchmv import memory
 from torchmv.checks.mistakes import check_outputs
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
@@ -92,7 +93,7 @@ def solve(
         (torch.Size([100, 1]), torch.Size([33, 1, 1]))
     """
     processes = group if isinstance(group, Processes) else Processes(group)
-    with processes.sharing_errors():
+    with processes.sharing_errors(), memory.explaining_failure():
         x0, earlier = x0.continuation(processes) if isinstance(x0, Solution) else (x0, None)
         grid = continuation.grid_of(t0, t1, steps, earlier)
         checkpoint = None if checkpoint is None else as_checkpoint(checkpoint)

@@ -135,7 +135,9 @@ class Ensemble:
 
     def for_workload(self, steps: float, particle_steps: float) -> "Ensemble":
         """Decide compile="auto" from the work of the whole study, not that of each solve."""
-        if self.compile == "auto" and worth_compiling(steps, particle_steps * self.dim):
+        if self.compile == "auto" and worth_compiling(
+            self.device, steps, particle_steps * self.dim
+        ):
             return replace(self, compile="prefer")
         return self
 

@@ -11,16 +11,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchmv import memory
+from torchmv import devices, memory
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
 from torchmv.noise.generator import derive_seed
 from torchmv.noise.grid import Grid
 
 Coordinates = float | Sequence[float] | Tensor
-
-# A step needs about this many copies of the state. A run that cannot fit is refused in advance.
-_WORKING_COPIES = 12
 
 
 @runtime_checkable
@@ -172,6 +169,7 @@ def draw_particles(
     d is `dim`, else the law's own dimension, else 1. The draws are independent of the Brownian
     path with the same seed, and the global generator keeps its state.
     """
+    devices.require_supported(device)
     law = as_law(initial)
     if dim is not None and law.dim not in (None, dim):
         raise ValueError(
@@ -182,7 +180,7 @@ def draw_particles(
     if rows is not None and "first" in inspect.signature(draw).parameters:
         full, draw = (*shape[:-1], len(rows), full[-1]), functools.partial(draw, first=rows.start)  # type: ignore[call-arg]
         rows = None
-    size = math.prod(full) * _WORKING_COPIES * dtype.itemsize
+    size = math.prod(full) * memory.FEWEST_COPIES * dtype.itemsize
     advice = "Use fewer particles or replicas, or dtype float32."
     memory.require(size, f"simulating particles of shape {full}", advice, device)
     drawn = draw(full, derive_seed(seed, "initial")).to(dtype)

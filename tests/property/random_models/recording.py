@@ -4,6 +4,7 @@ import contextlib
 import math
 from unittest import mock
 
+from torchmv import devices
 from torchmv.machine import loop as machine
 from torchmv.machine.terms import Unsupported
 from torchmv.replay.loop import ReplayLoop
@@ -35,7 +36,7 @@ def forcing(engine):
         (choice, "_WORTH_THE_MACHINE", 1e-12 if engine == "machine" else math.inf),
         (recorded, "WORTH_RECORDING", 1),
         (recorded, "_TERM", 1e-12),
-        (recorded, "_SLOWEST", math.inf),
+        (devices.CPU, "call", 1.0),  # A replay seems so slow that the machine is always worth it.
         (machine, "_BLOCK_SECONDS", 1e-12),
         *((kind, "verify", strictly(kind.verify)) for kind in (machine.MachineLoop, ReplayLoop)),
     ]

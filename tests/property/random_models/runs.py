@@ -77,9 +77,9 @@ def running(recipe, engine, gradients):
             mode = "auto" if "automatic compilation" in recipe.thresholds else "prefer"
         if engine in ("replayed", "machine"):
             # Tiles of pairs are not recorded, so they keep their usual size.
-            stack.enter_context(mock.patch("torchmv.measure.pairwise._CPU_TILE", 2**17))
+            stack.enter_context(mock.patch("torchmv.devices.CPU.pair_tile", 2**17))
             mode, outcome.loops = "auto", stack.enter_context(recording.forcing(engine))
-            stack.enter_context(mock.patch("torchmv.solver.backends.choice._COMPILATION", 1e9))
+            stack.enter_context(mock.patch("torchmv.devices.CPU.compilation", 1e9))
         if engine == "inductor":
             stack.enter_context(compiler.without_recording())
         if engine == "traced":

@@ -7,7 +7,7 @@ choice of the areas' method, and random batches that take all particles.
 """
 
 import contextlib
-import importlib
+import pkgutil
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest import mock
@@ -22,15 +22,15 @@ class Share(NamedTuple):
 MOST_OF_THE_STATE = Share(lambda r: 2 * r.numbers // 3)
 THRESHOLDS = {
     "eager tile of pairs": (
-        "measure.pairwise",
-        "_CPU_TILE",
+        "devices.CPU",
+        "pair_tile",
         Share(lambda r: r.numbers * r.particles // 3),
     ),
-    "compiled tile of pairs": ("compiler.pairs", "_UNTILED_PAIRS", 0),
-    "eager block of noise": ("noise.driver", "_BLOCK", {"cpu": 8}),
+    "compiled tile of pairs": ("devices.CPU", "untiled_pairs", 0),
+    "eager block of noise": ("devices.CPU", "noise_block", 8),
     "steps in a block of noise": ("noise.driver", "_MOST_STEPS", 2),
     "compiled block of noise": ("compiler.blocks", "_BLOCK", 8),
-    "tile of the generator": ("noise.generator", "_EAGER_TILE", MOST_OF_THE_STATE),
+    "tile of the generator": ("devices.CPU", "noise_tile", MOST_OF_THE_STATE),
     "numbers in Milstein's batch": (
         "schemes.milstein_noise",
         "_BATCH_NUMBERS",
@@ -44,7 +44,7 @@ THRESHOLDS = {
     "stored broadcasts": ("compiler.intermediates", "_BROADCAST", 2),
     "reuse of a trace": ("compiler.reuse", "_MOST_WORK", 0),
     "kept traces": ("compiler.reuse", "_MOST_KEPT", 1),
-    "automatic compilation": ("solver.backends.choice", "_COMPILATION", 0.0),
+    "automatic compilation": ("devices.CPU", "compilation", 0.0),
     "finiteness check": ("solver.hooks.schedule", "_check_interval", lambda *_: 2),
     "message between shards": ("parallel.shards", "_MESSAGE", MOST_OF_THE_STATE),
     "parts of a checkpoint": ("storage.checkpoint", "_FEW_PARTS", 1),
@@ -52,8 +52,8 @@ THRESHOLDS = {
 
 
 def owner(name):
-    """The module that holds a threshold."""
-    return importlib.import_module(f"torchmv.{THRESHOLDS[name][0]}")
+    """The module or the object that holds a threshold."""
+    return pkgutil.resolve_name(f"torchmv.{THRESHOLDS[name][0]}")
 
 
 @contextlib.contextmanager

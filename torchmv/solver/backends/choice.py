@@ -16,7 +16,7 @@ from typing import Literal
 
 import torch
 
-from torchmv import _torch, memory
+from torchmv import _torch, devices, memory
 from torchmv.errors import CompileError, warn_caller
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.solver.backends.eager import Eager
@@ -27,17 +27,16 @@ from torchmv.solver.record import Record
 
 CompileMode = bool | Literal["auto", "prefer"]
 
-# Rough seconds of an eager step, a number drawn and a pair on a CPU, and of Inductor's work.
-_STEP, _NUMBER, _PAIR, _COMPILATION = 4e-4, 8e-8, 1e-8, 15.0
 # "auto" uses the machine for a run whose replay would take at least so many seconds.
 _WORTH_THE_MACHINE = 0.04
-# Beyond so many pairs a kernel is evaluated in tiles, which are not recorded.
-_MOST_RECORDED_PAIRS = 2**17
 
 
-def worth_compiling(steps: float, numbers: float, pairs: float = 0.0) -> bool:
+def worth_compiling(
+    device: torch.device | str, steps: float, numbers: float, pairs: float = 0.0
+) -> bool:
     """Whether so many steps, numbers drawn and pairs in all take longer than Inductor does."""
-    return steps * _STEP + numbers * _NUMBER + pairs * _PAIR > _COMPILATION
+    costs = devices.tuning(device)
+    return steps * costs.step + numbers * costs.number + pairs * costs.pair > costs.compilation
 
 
 def choose_backend(
@@ -65,7 +64,7 @@ def choose_backend(
     pairs = problem.probe.pairs * problem.held * problem.shards.total
     numbers = driver.fine.steps * problem.held * driver.system.shape[-1]
     asked = mode != "auto" if stored is None else stored
-    long = stored is None and worth_compiling(steps, numbers, pairs * steps)
+    long = stored is None and worth_compiling(state.x.device, steps, numbers, pairs * steps)
 
     def inductor() -> Backend | None:
         return _inductor(problem, required=mode is True) if asked or long else None
@@ -78,7 +77,8 @@ def choose_backend(
         policy = Policy(shortest, asked or long, mode != "auto" or not often, inductor)
         recorded = Recorded(problem, record, policy, state)
         # Inductor is a few times as fast as a replay at best.
-        quick = recorded.seconds is not None and recorded.seconds < 2 * _COMPILATION
+        longest = 2 * devices.tuning(state.x.device).compilation
+        quick = recorded.seconds is not None and recorded.seconds < longest
         if recorded.compiled or (quick and not asked):
             return recorded
     return inductor() or recorded or Eager(problem)
@@ -93,12 +93,13 @@ def _is_worth_recording(problem: Problem, gradients: bool) -> bool:
 
 def _is_recordable(problem: Problem, state: State) -> bool:
     x = state.x
-    tiled = problem.probe.pairs and x.numel() * x.shape[-2] > _MOST_RECORDED_PAIRS
+    tiled = problem.probe.pairs and x.numel() * x.shape[-2] > devices.tuning(x.device).pair_tile
     plain = (
         _torch.is_ordinary(x) and not _torch.in_transform() and not problem.driver.tracks_gradients
     )
     watched = _torch.is_dispatch_intercepted() or torch.is_autocast_enabled(x.device.type)
-    return plain and not (problem.sharded or tiled or watched or _torch.in_dual_level())
+    simple = plain and not (problem.sharded or tiled or watched or _torch.in_dual_level())
+    return simple and _torch.can_intercept()
 
 
 def _inductor(problem: Problem, required: bool) -> Backend | None:

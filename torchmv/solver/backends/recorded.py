@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torchmv import devices
 from torchmv.machine.loop import MachineLoop
 from torchmv.machine.terms import Unsupported
 from torchmv.replay.loop import ReplayLoop
@@ -133,7 +134,8 @@ class Recorded(Backend):
         if (recorded := full or self._record(bare, state)) is None:
             self._plan = bare
             return
-        self._retries, step = False, recorded.tape.giving(recorded.tape.outputs[:1]).seconds()
+        tape, self._retries = recorded.tape, False
+        step = tape.giving(tape.outputs[:1]).seconds(devices.tuning(state.x.device))
         self.seconds = step * state.grid.steps
         if self.seconds >= shortest and recorded.sources is None:
             most = min(_MOST_TERMS, int(self.seconds / _TERM / 2)) if shortest else _MOST_TERMS

@@ -1,22 +1,34 @@
 """Writing a checkpoint when it is due, or when a signal arrives."""
 
+import itertools
 import time
 from collections.abc import Callable
 
 from torchmv.snapshot import Snapshot
 from torchmv.solver.checkpoint import RunCheckpoint
 from torchmv.solver.hooks.callback import owner
-from torchmv.solver.hooks.schedule import Schedule, Scheduled
+from torchmv.solver.hooks.schedule import Schedule
 from torchmv.solver.loop import Backend, Hook, State
-from torchmv.storage.signals import HeldSignals
+from torchmv.storage.signals import SIGNALS, HeldSignals
+
+# A signal is noticed within about this many seconds, or else after the current step.
+_LOOK_SECONDS = 1.0
+# The steps between two looks grow by at most this factor, since the first ones are badly timed.
+_GROWTH = 16
 
 
-class Checkpointer(Scheduled):
-    """Writes a checkpoint if one is due or a signal is pending, then raises that signal again."""
+class Checkpointer(Hook):
+    """Writes a checkpoint if one is due or a signal is pending, then raises that signal again.
 
-    def __init__(self, schedule: Schedule, file: RunCheckpoint, backend: Backend) -> None:
-        super().__init__(schedule)
-        self.file, self.backend, self.signals = file, backend, HeldSignals()
+    No estimate knows how slow a model is, so this hook times the steps and pauses the run in
+    between those of the ``schedule`` if need be. A pause does not change a run's values.
+    """
+
+    def __init__(
+        self, schedule: Schedule, file: RunCheckpoint, backend: Backend, finiteness: Hook
+    ) -> None:
+        self.schedule, self.file, self.backend = schedule, file, backend
+        self.finiteness, self.signals = finiteness, HeldSignals()
         self._watched: list[_Watched] = []
         if file.checkpoint.every:
             schedule.periods.append(file.checkpoint.every)
@@ -29,20 +41,31 @@ class Checkpointer(Scheduled):
         return self._watched[-1]
 
     def begin(self, state: State) -> None:
-        self._written = time.monotonic()
+        self._written = self._looked = time.monotonic()
+        self._last, self._stride = state.step, 1
         self.signals.hold()
 
+    def next_step(self, step: int) -> int:
+        return min(self.schedule.next_step(step), self._last + self._stride)
+
     def __call__(self, state: State) -> None:
+        self.finiteness(state)  # This also waits for a GPU, so that the clock counts its work.
         every, seconds = self.file.checkpoint.every, self.file.checkpoint.seconds
-        due = state.step % every == 0 if every else time.monotonic() - self._written >= seconds
-        processes = self.file.processes
-        wanted, number = processes.reduce_counts(int(due), self.signals.pending, largest=True)
-        if wanted or number or state.last:
+        now = time.monotonic()
+        due = state.step % every == 0 if every else now - self._written >= seconds
+        nanoseconds = 1 + int(1e9 * (now - self._looked) / (state.step - self._last))
+        pending = [int(number in self.signals.pending) for number in SIGNALS]
+        wanted, nanoseconds, *pending = self.file.processes.reduce_counts(
+            int(due), nanoseconds, *pending, largest=True
+        )
+        if wanted or any(pending) or state.last:
             altered = any(hook.altered for hook in self._watched)
             self.file.write(state, self.backend.compiled, altered)
             self._written = time.monotonic()
-        if number:
-            self.signals.deliver(number)
+        if any(pending):
+            self.signals.deliver(itertools.compress(SIGNALS, pending))
+        self._stride = max(1, min(_GROWTH * self._stride, int(1e9 * _LOOK_SECONDS / nanoseconds)))
+        self._last, self._looked = state.step, time.monotonic()
 
     def end(self, failed: bool) -> None:
         self.signals.release(deliver=not failed)

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Iterable
 
+from torchmv import devices
 from torchmv.solver.loop import Hook
 from torchmv.solver.problem import Problem
 
@@ -52,6 +53,6 @@ def _later(hook: Hook, step: int) -> int:
 def _check_interval(problem: Problem, compiled: bool) -> int:
     work = problem.held * problem.x0.shape[-1] * (1 + problem.probe.pairs * problem.shards.total)
     most = 4096 if compiled else 128
-    fewest = 1 if problem.x0.device.type == "cpu" else 64
-    steps = max(fewest, min(most, 2 ** max(0, int(math.log2(most * 2**15 / work)))))
+    fitting = most * devices.tuning(problem.x0.device).checked_work / work
+    steps = min(most, 2 ** max(0, int(math.log2(fitting))))
     return problem.shards.processes.exchange(steps)[0]

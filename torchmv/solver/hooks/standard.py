@@ -31,6 +31,6 @@ def standard_hooks(
     if file is None:
         hooks += users
     else:
-        checkpointer = Checkpointer(schedule, file, backend)
+        checkpointer = Checkpointer(schedule, file, backend, finiteness)
         hooks += [*map(checkpointer.watch, users), checkpointer]
     return [*hooks, Progress(schedule, progress if problem.shards.processes.rank == 0 else False)]

@@ -1,0 +1,48 @@
+"""Recognising a command that Slurm, submitit or torchrun has started again."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from contextvars import ContextVar
+from pathlib import Path
+
+from torchmv.cli.folders import RESULT, SWEEP
+
+KEY = "restart_key"
+# The arguments as they were typed. A launcher's worker has none, since it knows its job's folder.
+typed_arguments: ContextVar[Sequence[str]] = ContextVar("typed_arguments", default=())
+
+
+def restart_key() -> str | None:
+    """A text that all attempts at this command share and no other has; None without a scheduler."""
+    job = os.environ.get("SUBMITIT_LOCAL_JOB_ID") or os.environ.get("SLURM_JOB_ID")
+    if job is None and (run := os.environ.get("TORCHELASTIC_RUN_ID")):
+        job = f"{run} {os.getppid()}"  # Users repeat a run's name, but its agent is a new process.
+    return job and hashlib.sha256(ascii([job, *typed_arguments.get()]).encode()).hexdigest()[:16]
+
+
+def holds_earlier_attempt(folder: Path) -> bool:
+    """Whether this command has been restarted, and wrote to `folder` before."""
+    if not _may_be_restarted() or (key := restart_key()) is None:
+        return False
+    for name in (RESULT, SWEEP):
+        with suppress(OSError, ValueError, AttributeError):
+            document = json.loads((folder / name).read_bytes())
+            return document.get("timing", document).get(KEY) == key
+    return False
+
+
+def earlier_default_folder() -> Path | None:
+    """The folder that an earlier attempt got under runs/, where each name holds the time."""
+    folders = sorted(Path("runs").glob("*"), reverse=True) if _may_be_restarted() else ()
+    return next(filter(holds_earlier_attempt, folders), None)
+
+
+def _may_be_restarted() -> bool:
+    counts = (
+        os.environ.get(name) for name in ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
+    )
+    # The local mode of submitit does not count its attempts.
+    return "SUBMITIT_LOCAL_JOB_ID" in os.environ or any(n not in (None, "", "0") for n in counts)
