@@ -36,7 +36,7 @@ class LearnedKernel(mv.McKeanVlasovSDE):
             self.network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 8))
 
     def drift(self, t: Tensor, x: Tensor, mu: mv.EmpiricalMeasure) -> Tensor:
-        return mu.interact(lambda x, y: self.network(x - y).sin(), x)[..., :1] - x
+        return mu.interact(lambda x, y: self.network(x - y)[..., :1].sin(), x) - x
 
     def diffusion(self, t: Tensor, x: Tensor, mu: mv.EmpiricalMeasure) -> float:
         return 0.5

@@ -5,7 +5,7 @@
 | `Eager` | call the stepper | the reference |
 | `Recorded`, replaying | call the kernels of one recorded step | identical |
 | `Recorded`, on the machine | are compiled at once; CPU, no gradients | to rounding |
-| `Compiled` | are compiled by Inductor, in 10 to 30 s | to rounding |
+| `Compiled` | are compiled by Inductor, in 10 to 60 s | to rounding |
 
 The choice rests on estimates and not on a clock, so one call always gives identical results.
 """
