@@ -182,3 +182,14 @@ def test_an_observable_of_a_narrow_type_is_kept_as_it_is(dtype, machine):
 def test_a_step_that_does_little_but_draw_uses_the_machine(equation):
     stepper = mv.Euler(equation(lambda t, x, mu: mu.mean() - x, lambda t, x, mu: 1.0))
     assert mv.solve(stepper, torch.ones(50_000, 2), t1=1.0, steps=256).compiled
+
+
+def test_a_later_call_reuses_the_recording_with_its_own_noise_and_particles(machine, randn):
+    stepper, x0 = mv.Milstein(mv.models.Example3(), mv.Taming()), 1 + 0.1 * randn(50, 1)
+    for seed in range(3):
+        x0[40:] += 0.1
+        runs = [
+            mv.solve(stepper, x0, t1=1.0, steps=8, seed=seed, compile=c) for c in ("auto", False)
+        ]
+        assert runs[0].compiled and len(machine) == 1
+        torch.testing.assert_close(runs[0].final, runs[1].final, rtol=0, atol=1e-13)

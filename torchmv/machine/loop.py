@@ -3,7 +3,9 @@
 import ctypes
 import functools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -19,7 +21,7 @@ from torchmv.native.build import library
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import COEFFICIENTS, SHARED, Field
 from torchmv.replay.loop import rows_due
-from torchmv.replay.step import TIME, RecordedStep, trial_point
+from torchmv.replay.step import TIME, Plan, RecordedStep, trial_point
 from torchmv.replay.tape import Value
 
 # A block of particles is about so many seconds of work a step. A replica has at most so many.
@@ -82,7 +84,7 @@ class MachineLoop:
         computing = assembly.seconds(following, self._particles, draws=False) * self._replicas
         if computing > slowest or (machine := library("machine")) is None:
             raise Unsupported("The machine would be slow, or there is no C compiler.")
-        self._machine = machine
+        self._machine, self._most = machine, most
         self._strides: dict[Hashable, tuple[int, int]] = {}
         space.terms.most = 2 * most
         lowering.follow(tape)
@@ -152,6 +154,11 @@ class MachineLoop:
             job.lanes, job.first_step = driver.lanes[0].data_ptr(), driver.path.numbering.step
             job.scale = math.sqrt(driver.fine.dt)
         return job
+
+    def for_later_runs(self) -> Callable[[Plan], "MachineLoop"]:
+        """Compiles this step for another run's noise, and keeps no run's memory alive."""
+        step, most = replace(self.recorded, plan=cast(Plan, None)), self._most
+        return lambda plan: MachineLoop(replace(step, plan=plan), most, math.inf)
 
     def is_stale(self) -> bool:
         """Whether the model has changed."""

@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -36,11 +37,13 @@ class ReplayLoop:
         if any(f.tape.inputs.keys() - {PARTICLES, TIME} for f in self._outputs):
             raise Unrecordable("An output reads the noise.")
 
-    def for_plan(self, plan: Plan | None) -> "ReplayLoop":
-        """This loop for another run of the same step, or for None to keep no run's noise alive."""
+    def for_later_runs(self) -> Callable[[Plan], "ReplayLoop"]:
+        """Gives this loop for another run of the same step, and keeps no run's noise alive."""
+        return self.for_plan(cast(Plan, None)).for_plan
+
+    def for_plan(self, plan: Plan) -> "ReplayLoop":
         other = copy.copy(self)
-        other.plan = cast(Plan, plan)
-        other.recorded = replace(self.recorded, plan=other.plan)
+        other.plan, other.recorded = plan, replace(self.recorded, plan=plan)
         return other
 
     def is_stale(self) -> bool:

@@ -61,14 +61,14 @@ class Recorded(Backend):
         self._recorded_at, self._retries = state.step, False
         bare = self._plan.rate is None and not self._plan.outputs
         key = _conditions(problem, policy, state) if bare else None
-        if key in problem.loops:
-            kept, self.seconds = problem.loops[key]
-            self._loop = kept.for_plan(self._plan)
+        if key in problem.loops:  # This saves two eager steps: the recording and its comparison.
+            rebuild, self.seconds = problem.loops[key]
+            self._loop = rebuild(self._plan)
             return
         self._prepare(state, policy.shortest)
-        if key and isinstance(self._loop, ReplayLoop) and not self._loop.recorded.reads_constants:
+        if key and self._loop is not None and not self._loop.recorded.reads_constants:
             problem.loops.clear()
-            problem.loops[key] = self._loop.for_plan(None), self.seconds
+            problem.loops[key] = self._loop.for_later_runs(), self.seconds
 
     @property
     def compiled(self) -> bool:
