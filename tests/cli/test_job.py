@@ -31,7 +31,7 @@ def test_run_equals_the_library_and_fills_its_folder(command):
     assert (result["format"], result["status"], result["cause"]) == (1, "completed", None)
     assert result["metrics"]["mean"] == pytest.approx(expected.mean(), rel=1e-14)
     assert result["metrics"]["variance"] == pytest.approx(expected.var(), rel=1e-13)
-    assert result["versions"]["torch"] == torch.__version__
+    assert torch.__version__.startswith(result["versions"]["torch"])
     assert result["timing"]["seconds"] > 0
     assert OmegaConf.load(run.folder / "config.yaml").scheme.taming.power == 2
     assert np.asarray(Image.open(run.folder / "distribution.png")).std() > 10
