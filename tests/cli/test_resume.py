@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -385,3 +386,34 @@ def test_a_run_that_resumes_on_a_gpu_is_not_promised_the_same_bits(tmp_path):
         timing = {"device": device, "threads": 1, "processes": 1}
         result = Result("running", versions=versions, timing=timing)
         assert len(PreviousRun(tmp_path, result, ()).notes(result)) == count
+
+
+def test_a_completed_run_is_not_passed_off_as_that_of_new_data(command, project):
+    arguments = "steps=2 initial=file initial.path=x.npy hydra.run.dir=run resume=auto"
+    np.save(project / "x.npy", np.ones((4, 1)))
+    first, again = command(arguments), command(arguments)
+    assert again.code == 0 and again.out.split("completed")[0] == first.out.split("completed")[0]
+    np.save(project / "x.npy", np.zeros((4, 1)))
+    assert "different settings" in command(arguments).error
+
+
+def test_each_task_of_a_requeued_job_finds_its_own_timed_folder(command, project, monkeypatch):
+    arguments = "particles=2 steps=2 seed='${oc.decode:${oc.env:SLURM_PROCID}}'"
+    monkeypatch.setenv("SLURM_JOB_ID", "8")
+    for restarts, task in ("00", "01", "10", "11"):
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        monkeypatch.setenv("SLURM_PROCID", task)
+        assert command(f"{arguments} hydra.run.dir=out/deep/${{now:%S_%f}}").code == 0
+    assert len(list(project.glob("out/deep/*"))) == 2
+
+
+def test_a_requeued_search_goes_on_without_a_seed_and_with_new_workers(
+    command, project, monkeypatch
+):
+    search = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=2 objective=mean model=decay"
+    monkeypatch.setenv("SLURM_JOB_ID", "9")
+    for restarts in "01":
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        monkeypatch.setattr("torchmv.cli.job.restarts", SimpleNamespace(restart_key=lambda: None))
+        assert command(f"{search} particles=2 steps=2 model.rate=interval(0,1)").code == 0
+    assert len(list(project.glob("runs/*/*/result.json"))) == 2

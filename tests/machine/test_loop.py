@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -193,3 +194,12 @@ def test_a_later_call_reuses_the_recording_with_its_own_noise_and_particles(mach
         ]
         assert runs[0].compiled and len(machine) == 1
         torch.testing.assert_close(runs[0].final, runs[1].final, rtol=0, atol=1e-13)
+
+
+def test_a_later_call_reads_a_models_file_again(equation, tmp_path):
+    path = str(tmp_path / "rate.txt")
+    stepper = mv.Euler(equation(lambda t, x, mu: -float(np.loadtxt(path)) * x))
+    for rate in (1, 3):
+        np.savetxt(path, [rate])
+        final = mv.solve(stepper, torch.ones(50, 1), t1=1.0, steps=8, compile=True).final
+        assert final[0].item() == pytest.approx((1 - rate / 8) ** 8)

@@ -358,7 +358,7 @@ def test_a_sharded_run_is_examined_as_a_whole_and_warns_once(tmp_path):
         for command in commands
     ]
     try:
-        assert [each.communicate(timeout=600)[0].strip() for each in processes] == ["1", "0"]
+        assert [each.communicate(timeout=600)[0].split()[-1] for each in processes] == ["1", "0"]
     finally:
         for each in processes:
             each.kill()

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmv.reporting.result import FORMAT
-from torchmv.storage.atomic import write_error
+from torchmv.storage.atomic import replacing, write_error
 
 RESULT = "result.json"
 SWEEP = "sweep.json"
@@ -28,8 +28,15 @@ def claim_sweep(folder: Path, plan: dict[str, Any]) -> None:
 
 
 def sweep_plan(folder: Path) -> dict[str, Any]:
-    """The number of `jobs` and, unless an older release wrote it, the `overrides` of a sweep."""
+    """What sweep.json holds. Only the number of `jobs` is in every such file."""
     return json.loads((folder / SWEEP).read_bytes())
+
+
+def note_resumption(folder: Path) -> None:
+    """Tell a sweep's jobs, which a launcher may start under new names, that they may continue."""
+    plan = sweep_plan(folder) | {"resumed": True}
+    with replacing(folder / SWEEP) as file:
+        file.write(json.dumps(plan).encode())
 
 
 def release(folder: Path, *names: str) -> None:

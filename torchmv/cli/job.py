@@ -24,7 +24,7 @@ from torchmv.cli.launch import GROUPS, Launch, as_written
 from torchmv.cli.locks import locked
 from torchmv.cli.objective import Objective, objective_of
 from torchmv.cli.quoting import as_argument
-from torchmv.cli.resume import PreviousRun, resumes
+from torchmv.cli.resume import AUTO, PreviousRun, resumes
 from torchmv.cli.submitit_defaults import show_gpus_to_local_job
 from torchmv.cli.terminal import escape_missing_characters
 from torchmv.cli.termination import Terminated, preemptible
@@ -62,7 +62,7 @@ def run_job(config: DictConfig) -> Objective:
 def _run_in_folder(config: DictConfig, launch: Launch, processes: Processes) -> Objective:
     try:
         with locked(launch.folder):
-            resuming = resumes(config.get("resume"), launch.folder)
+            resuming = launch.restarted or resumes(config.get("resume"), launch.folder)
             previous = PreviousRun.find(launch.folder, launch.job is not None) if resuming else None
             if previous is None:
                 claim_run(launch.folder)
@@ -136,7 +136,9 @@ class _Job:
             saved = {"defaults": ["outputs", "_self_"], **values, **sizes, "resume": None}
             if (previous := self.previous) is not None:
                 previous.check(saved)
-                if previous.result is not None and previous.completed:
+                # Unless the user has named the run, its checkpoint must accept the data and code.
+                rechecks = settings.resume in (None, AUTO) and previous.has_checkpoint
+                if previous.result is not None and previous.completed and not rechecks:
                     self.result = previous.result
                     self.processes.exchange(False)
                     return None
@@ -193,7 +195,8 @@ class _Job:
     def summary(self) -> str:
         """One line for a job of a sweep, and the metrics too for a single run."""
         result = self.result
-        ending = f"{result.status} in {result.timing['seconds']:.1f} s"
+        earlier = " earlier," if self.previous is not None and not self.started else ""
+        ending = f"{result.status}{earlier} in {result.timing['seconds']:.1f} s"
         if result.job is not None:
             return f"job {result.job} {ending}"
         what = " ".join(f"{key}={brief(value)}" for key, value in result.settings.items())

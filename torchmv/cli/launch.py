@@ -30,6 +30,7 @@ class Launch:
     sources: tuple[Path, ...]  # the folders searched for YAML files, in order
     job: int | None  # the number in a sweep
     concurrent: int  # the jobs that may share this machine, this one included
+    restarted: bool  # whether the job belongs to a sweep that a scheduler has started again
 
     @classmethod
     def current(cls) -> "Launch":
@@ -38,11 +39,12 @@ class Launch:
         origin = Path(runtime.cwd)
         overrides = as_written(hydra.overrides.task)
         sweeping = hydra.mode == RunMode.MULTIRUN
-        concurrent, typed = 1, overrides
+        concurrent, typed, plan = 1, overrides, {}
         if sweeping:
             typed = sweep_overrides(origin / hydra.sweep.dir) or []
             batch = hydra.sweeper.get("max_batch_size") or hydra.sweeper.get("n_jobs")
-            limits = sweep_plan(origin / hydra.sweep.dir)["jobs"], batch, _workers(hydra.launcher)
+            plan = sweep_plan(origin / hydra.sweep.dir)
+            limits = plan["jobs"], batch, _workers(hydra.launcher)
             concurrent = min(filter(None, limits), default=1)
         return cls(
             folder=Path(runtime.output_dir),
@@ -54,6 +56,7 @@ class Launch:
             sources=tuple(Path(s.path) for s in runtime.config_sources if s.schema == "file"),
             job=hydra.job.num if sweeping else None,
             concurrent=concurrent,
+            restarted=plan.get("resumed", False),
         )
 
     def find(self, name: str) -> list[Path]:

@@ -1,8 +1,10 @@
 """Recognising a command that Slurm, submitit or torchrun has started again."""
 
+import glob
 import hashlib
 import json
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from contextvars import ContextVar
@@ -20,7 +22,10 @@ def restart_key() -> str | None:
     job = os.environ.get("SUBMITIT_LOCAL_JOB_ID") or os.environ.get("SLURM_JOB_ID")
     if job is None and (run := os.environ.get("TORCHELASTIC_RUN_ID")):
         job = f"{run} {os.getppid()}"  # Users repeat a run's name, but its agent is a new process.
-    return job and hashlib.sha256(ascii([job, *typed_arguments.get()]).encode()).hexdigest()[:16]
+    # The tasks of srun are separate runs, unless they are the agents of torchrun.
+    task = None if "TORCHELASTIC_RUN_ID" in os.environ else os.environ.get("SLURM_PROCID")
+    text = ascii([job, task, *typed_arguments.get()])
+    return job and hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def holds_earlier_attempt(folder: Path) -> bool:
@@ -34,10 +39,16 @@ def holds_earlier_attempt(folder: Path) -> bool:
     return False
 
 
-def earlier_default_folder() -> Path | None:
-    """The folder that an earlier attempt got under runs/, where each name holds the time."""
-    folders = sorted(Path("runs").glob("*"), reverse=True) if _may_be_restarted() else ()
-    return next(filter(holds_earlier_attempt, folders), None)
+def earlier_folder() -> Path | None:
+    """The folder of an earlier attempt. Its name may hold the time, as the default name does."""
+    if not _may_be_restarted():
+        return None
+    found = glob.glob("runs/*")
+    for key, _, name in (each.partition("=") for each in typed_arguments.get()):
+        if key in ("hydra.run.dir", "hydra.sweep.dir"):
+            parts = re.split(r"(?:\$\{[^}]*\}+)+", name.strip("'\""))
+            found += glob.glob("*".join(map(glob.escape, parts)))
+    return next(filter(holds_earlier_attempt, map(Path, sorted(found, reverse=True))), None)
 
 
 def _may_be_restarted() -> bool:

@@ -31,7 +31,7 @@ def with_resume_folder(arguments: Sequence[str], must_exist: bool) -> list[str]:
     given = [each for each in arguments if each.lstrip("+").startswith("resume=")]
     value = OverridesParser.create().parse_override(given[-1]).value() if given else None
     if value is None or (value == AUTO and not _holds_run(Path(AUTO))):
-        folder = restarts.earlier_default_folder()
+        folder = restarts.earlier_folder()
         return list(arguments) if folder is None else _in_folder(arguments, folder)
     # The text as it was typed, because Hydra reads a name such as 2026_01 as a number.
     typed = given[-1].partition("=")[2]

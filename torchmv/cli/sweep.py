@@ -1,6 +1,7 @@
 """The start and the end of a sweep."""
 
 import math
+import secrets
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,11 +9,20 @@ from typing import Any
 
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from torchmv.cli import restarts
 from torchmv.cli.errors import ConfigError, Stop, describe
-from torchmv.cli.folders import MULTIRUN, RESULT, SWEEP, claim_sweep, display_path, release
+from torchmv.cli.folders import (
+    MULTIRUN,
+    RESULT,
+    SWEEP,
+    claim_sweep,
+    display_path,
+    note_resumption,
+    release,
+    sweep_plan,
+)
 from torchmv.cli.launch import as_written, parse_overrides
 from torchmv.cli.resume import check_sweep, resumes
 from torchmv.cli.submitit_defaults import prepare_launcher
@@ -94,9 +104,15 @@ def _claimed_sweep(config: DictConfig) -> Sweep:
     folder = Path(config.hydra.sweep.dir).absolute()
     if resumes(config.get("resume"), folder):
         check_sweep(folder, overrides)
+        if config.get("resume") is None:
+            note_resumption(folder)
     else:
         plan = {"jobs": jobs, "overrides": overrides, restarts.KEY: restarts.restart_key()}
-        claim_sweep(folder, plan)
+        claim_sweep(folder, plan | {"seed": secrets.randbits(31)} if searches else plan)
+    if (sweeper.get("sampler") or {}).get("seed", 0) is None:
+        # A search that resumes must propose the same jobs again.
+        with read_write(config.hydra.sweeper.sampler):
+            config.hydra.sweeper.sampler.seed = sweep_plan(folder).get("seed")
     return Sweep(folder, jobs, tuple(key for key, count in counts.items() if count > 1))
 
 

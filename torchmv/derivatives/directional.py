@@ -20,6 +20,9 @@ def products(
 
     An output that does not depend on ``primals`` gives None.
     """
+    if torch.is_inference_mode_enabled():  # Older versions of PyTorch drop tangents in this mode.
+        with torch.inference_mode(False), torch.no_grad():
+            return products(f, [x.clone() for x in primals], [x.clone() for x in tangents])
     present: list[bool] = []
 
     def outputs(*duals: Tensor) -> tuple[Tensor, ...]:

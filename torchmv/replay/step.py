@@ -96,6 +96,11 @@ class RecordedStep:
     sources: list[Tensor] | None
     reads_constants: bool
 
+    @property
+    def lasts(self) -> bool:
+        """Whether a later run can tell from the model alone if the tape still holds."""
+        return not (self.reads_constants or self.state.incomplete or self.state.may_communicate)
+
     def bare(self) -> "RecordedStep":
         """The step without its cost and its outputs."""
         if len(self.tape.outputs) == 1:

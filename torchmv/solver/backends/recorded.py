@@ -66,7 +66,7 @@ class Recorded(Backend):
             self._loop = rebuild(self._plan)
             return
         self._prepare(state, policy.shortest)
-        if key and self._loop is not None and not self._loop.recorded.reads_constants:
+        if key and self._loop is not None and self._loop.recorded.lasts:
             problem.loops.clear()
             problem.loops[key] = self._loop.for_later_runs(), self.seconds
 

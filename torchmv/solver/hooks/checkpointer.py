@@ -4,6 +4,8 @@ import itertools
 import time
 from collections.abc import Callable
 
+import torch
+
 from torchmv.snapshot import Snapshot
 from torchmv.solver.checkpoint import RunCheckpoint
 from torchmv.solver.hooks.callback import owner
@@ -21,7 +23,8 @@ class Checkpointer(Hook):
     """Writes a checkpoint if one is due or a signal is pending, then raises that signal again.
 
     No estimate knows how slow a model is, so this hook times the steps and pauses the run in
-    between those of the ``schedule`` if need be. A pause does not change a run's values.
+    between those of the ``schedule`` if need be. A pause does not change a run's values. It can
+    change the rounding of a gradient, so a run that takes one keeps to the schedule.
     """
 
     def __init__(
@@ -43,10 +46,13 @@ class Checkpointer(Hook):
     def begin(self, state: State) -> None:
         self._written = self._looked = time.monotonic()
         self._last, self._stride = state.step, 1
+        trains = state.x.requires_grad or self.file.problem.trainable
+        self._paces = not (trains and torch.is_grad_enabled())
         self.signals.hold()
 
     def next_step(self, step: int) -> int:
-        return min(self.schedule.next_step(step), self._last + self._stride)
+        scheduled = self.schedule.next_step(step)
+        return min(scheduled, self._last + self._stride) if self._paces else scheduled
 
     def __call__(self, state: State) -> None:
         self.finiteness(state)  # This also waits for a GPU, so that the clock counts its work.
