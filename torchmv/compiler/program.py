@@ -68,6 +68,8 @@ def failure(what: str, error: Exception) -> CompileError:
 
 def options(wrapped: bool, threads: int, **more: Any) -> dict[str, Any]:
     """The compiler's options; ``wrapped`` asks for a wrapper in C++ instead of Python."""
+    if torch.__version__ < "2.13":  # The memory planner of 2.9 fails on some loops.
+        more["allow_buffer_reuse"] = False
     return _torch.inductor_options(
         cpp_wrapper=wrapped,  # a loop in C++, and cheaper calls
         cpp__threads=threads,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchmv import _torch
 from torchmv.derivatives.roots import Rules
 
 
@@ -106,6 +107,12 @@ def _glu(x: Tensor, dim: int = -1) -> Tensor:
     return values * gates.sigmoid()
 
 
+def _sparse_product(a: Tensor, b: Tensor, *reduce: str, **named: str) -> Any:
+    """PyTorch 2.9 fails in `torch.sparse.mm` here. The two differ only in the gradient of a."""
+    plain = b.layout is torch.strided and not (reduce or named or _torch.needs_gradient(a))
+    return torch.mm(a, b) if plain else None
+
+
 SUBSTITUTES: Rules = {
     **dict.fromkeys((functional.layer_norm, torch.layer_norm), _layer_norm),
     **dict.fromkeys((functional.batch_norm, functional.instance_norm), _channel_norm),
@@ -117,4 +124,5 @@ SUBSTITUTES: Rules = {
     torch.linalg.solve_ex: _solve_ex,
     torch.linalg.tensorsolve: _tensorsolve,
     functional.glu: _glu,
+    torch.sparse.mm: _sparse_product,
 }
