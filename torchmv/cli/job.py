@@ -195,8 +195,9 @@ class _Job:
     def summary(self) -> str:
         """One line for a job of a sweep, and the metrics too for a single run."""
         result = self.result
-        earlier = " earlier," if self.previous is not None and not self.started else ""
-        ending = f"{result.status}{earlier} in {result.timing['seconds']:.1f} s"
+        unasked = not self.started and self.config.get("resume") in (None, AUTO)
+        stored = unasked and result.status == "completed"
+        ending = f"{result.status}{' earlier,' * stored} in {result.timing['seconds']:.1f} s"
         if result.job is not None:
             return f"job {result.job} {ending}"
         what = " ".join(f"{key}={brief(value)}" for key, value in result.settings.items())
