@@ -122,7 +122,8 @@ class Positive(Domain):
 
 def _confine(x: Tensor, low: float, high: float, reflect: bool) -> Tensor:
     if not reflect:
-        return x.clamp(low, high)
+        # The slope of `clamp` on a wall depends on the version of PyTorch.
+        return torch.where((x >= low) & (x <= high), x, x.clamp(low, high))
     if math.isinf(high - low):
         return torch.where(x < low, 2 * low - x, torch.where(x > high, 2 * high - x, x))
     # Folding covers a step so long that it crosses the box more than once.
