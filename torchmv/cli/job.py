@@ -23,9 +23,9 @@ from torchmv.cli.isolation import configured
 from torchmv.cli.launch import GROUPS, Launch, as_written
 from torchmv.cli.locks import locked
 from torchmv.cli.objective import Objective, objective_of
+from torchmv.cli.plugin_defaults import show_gpus_to_local_job
 from torchmv.cli.quoting import as_argument
 from torchmv.cli.resume import AUTO, PreviousRun, resumes
-from torchmv.cli.submitit_defaults import show_gpus_to_local_job
 from torchmv.cli.terminal import escape_missing_characters
 from torchmv.cli.termination import Terminated, preemptible
 from torchmv.errors import DivergenceError

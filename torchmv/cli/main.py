@@ -11,6 +11,7 @@ import hydra
 
 from torchmv.cli.errors import Stop, describe
 from torchmv.cli.job import run_job
+from torchmv.cli.plugin_defaults import replace_defaults
 from torchmv.cli.quoting import with_quoted_names
 from torchmv.cli.restarts import typed_arguments
 from torchmv.cli.resume import with_resume_folder
@@ -36,6 +37,7 @@ def main() -> None:
 
 def _launch() -> None:
     install_sources()
+    replace_defaults()
     typed = sys.argv
     typed_arguments.set(typed[1:])
     sys.argv = with_resume_folder(with_quoted_names(typed), must_exist=not rank())

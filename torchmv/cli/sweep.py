@@ -9,7 +9,7 @@ from typing import Any
 
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, read_write
+from omegaconf import DictConfig
 
 from torchmv.cli import restarts
 from torchmv.cli.errors import ConfigError, Stop, describe
@@ -24,8 +24,8 @@ from torchmv.cli.folders import (
     sweep_plan,
 )
 from torchmv.cli.launch import as_written, parse_overrides
+from torchmv.cli.plugin_defaults import prepare_sweep
 from torchmv.cli.resume import check_sweep, resumes
-from torchmv.cli.submitit_defaults import prepare_launcher
 from torchmv.cli.torchrun import rank
 from torchmv.reporting.comparison import comparison_table, draw_comparison
 from torchmv.reporting.figures import save_figure
@@ -86,8 +86,7 @@ class ClaimSweepFolder(Callback):
             sweep = _claimed_sweep(config)
         except Exception as error:
             raise Stop(describe(error)) from error
-        typed = parse_overrides(as_written(config.hydra.overrides.hydra))
-        prepare_launcher(config.hydra.launcher, [each.key_or_group for each in typed])
+        prepare_sweep(sweep_plan(sweep.folder).get("seed"))
         started_sweep.set(sweep)
 
 
@@ -109,10 +108,6 @@ def _claimed_sweep(config: DictConfig) -> Sweep:
     else:
         plan = {"jobs": jobs, "overrides": overrides, restarts.KEY: restarts.restart_key()}
         claim_sweep(folder, plan | {"seed": secrets.randbits(31)} if searches else plan)
-    if (sweeper.get("sampler") or {}).get("seed", 0) is None:
-        # A search that resumes must propose the same jobs again.
-        with read_write(config.hydra.sweeper.sampler):
-            config.hydra.sweeper.sampler.seed = sweep_plan(folder).get("seed")
     return Sweep(folder, jobs, tuple(key for key, count in counts.items() if count > 1))
 
 
