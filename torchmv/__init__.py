@@ -6,9 +6,12 @@ from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.lions import lions_derivative
 from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
 from torchmv.files import read_particles
+from torchmv.measure.convolution import Convolution
 from torchmv.measure.distance import distance, squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.kernels import RandomBatch, Separable
+from torchmv.measure.network import Network
+from torchmv.measure.short_range import ShortRange
 from torchmv.measure.wasserstein import wasserstein
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.brownian import BrownianPath
@@ -50,6 +53,7 @@ __all__ = [
     "Coefficients",
     "CompileError",
     "Constrained",
+    "Convolution",
     "DivergenceError",
     "EmpiricalMeasure",
     "Euler",
@@ -58,10 +62,12 @@ __all__ = [
     "Increment",
     "McKeanVlasovSDE",
     "Milstein",
+    "Network",
     "Positive",
     "RandomBatch",
     "SampledPath",
     "Separable",
+    "ShortRange",
     "Solution",
     "SplitStep",
     "StateTamedEuler",

@@ -21,6 +21,8 @@ class McKeanVlasovSDE(nn.Module):
             the dimensions before ``d`` may be 1.
         commutative: declares ∇σᵏ σˡ = ∇σˡ σᵏ for all columns, so that Milstein's scheme needs no
             areas between a particle's own Brownian motions.
+        constant_coordinates: the number k of last coordinates that never move, such as a label or
+            a frequency. The coefficients get all d coordinates and return the first d − k.
 
     Example:
         >>> import torch, torchmv as mv
@@ -35,6 +37,7 @@ class McKeanVlasovSDE(nn.Module):
 
     noise: str = "diagonal"
     commutative: bool = False
+    constant_coordinates: int = 0
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """b(t, x, μ), which broadcasts to ``x``."""

@@ -53,6 +53,19 @@ def is_ordinary(x: Tensor) -> bool:
     return plain and x.layout is torch.strided and not (x.is_meta or x.is_nested or x.is_quantized)
 
 
+def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of a sparse matrix. A place may occur several times.
+
+    The public way sorts the entries first, and only it passes gradients on.
+    """
+    with plain_tensors() if has_values(matrix) else contextlib.nullcontext():
+        matrix = matrix if matrix.is_sparse else matrix.to_sparse_coo()
+        if matrix.requires_grad or not hasattr(matrix, "_values"):
+            matrix = matrix.coalesce()
+            return *matrix.indices().unbind(), matrix.values()  # type: ignore[return-value]
+        return *matrix._indices().unbind(), matrix._values()  # type: ignore[return-value]
+
+
 def version(x: Tensor) -> int | None:
     """A count of the writes to ``x``, or None for an inference tensor, which keeps none."""
     try:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.checks.comparison import differs
 from torchmv.checks.probe import Probe
+from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.derivative import DiffusionDerivative, Findings
 from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.derivatives.dataflow import Dataflow
@@ -82,7 +83,7 @@ def require_whole_derivative(
         "derivative. Keep them in tensor operations, or use Euler."
     )
     weights = 1 + torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() / 4
-    direction = (x.square() + 0.01).sqrt() * weights
+    direction = displaced(model, torch.zeros_like(x), (x.square() + 0.01).sqrt() * weights)
     try:
         along = direction.unsqueeze(0)
         found = derivative.along(state=along, atoms=along if moves_atoms else None)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchmv import _torch
 from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe
+from torchmv.coefficients.constants import displaced, moving
 from torchmv.coefficients.values import Evaluation
 from torchmv.errors import warn_caller
 from torchmv.measure.base import StructuredKernel
@@ -60,28 +61,51 @@ def find_mistakes(probe: Probe) -> Iterator[str]:
 
 def ignored_common_noise(stepper: nn.Module, probe: Probe, dt: float) -> Iterator[str]:
     """A message if the step of a user's scheme does not move with the model's common noise."""
-    (m, m0), t, x = probe.sizes, probe.times[-1], probe.x
-    schemes = (type(each) for each in stepper.modules() if hasattr(each, "differentiates"))
-    users = [kind.__name__ for kind in schemes if not kind.__module__.startswith("torchmv.")]
-    if not (m0 and users and probe.has_values):
+    t, x, users = probe.times[-1], probe.x, _users_schemes(stepper)
+    if not (probe.sizes[1] and users and probe.has_values):
         return
-
-    def step(size: float) -> Tensor:
-        common_dW = size * dt**0.5 * quasi_random(x.new_empty(*x.shape[:-2], m0))
-        with restoring_state(stepper):
-            return stepper(t, x, Increment(dt, x.new_zeros(*x.shape[:-1], m), common_dW=common_dW))
-
     ignored = False
     with contextlib.suppress(Exception):  # The scheme may need the increments of a path.
-        common = probe.diffusion(t, x, EmpiricalMeasure(x))[1]
-        acts = common is not None and _differs(x + common.abs().sum(-1) * dt**0.5, x)
-        ignored = acts and _identical(step(1), step(-1))
+        common, state = probe.diffusion(t, x, EmpiricalMeasure(x))[1], moving(probe.model, x)
+        acts = common is not None and _differs(state + common.abs().sum(-1) * dt**0.5, state)
+        ignored = acts and _identical(*(_step(stepper, probe, dt, 0, size) for size in (1, -1)))
     if ignored:
         yield (
             f"The model has a common_diffusion, but a step of {users[0]} does not depend on the "
             "common noise. In forward, take the noise from self.evaluate(t, x, increment).noise, "
             "which includes it."
         )
+
+
+def refuse_moved_constants(stepper: nn.Module, probe: Probe, dt: float) -> None:
+    """Refuse a user's scheme whose step changes the model's constant coordinates."""
+    x, users, moved = probe.x, _users_schemes(stepper), False
+    if not (probe.model.constant_coordinates and users and probe.has_values):
+        return
+    first = moving(probe.model, x).shape[-1]
+    with contextlib.suppress(Exception):  # The scheme may need the increments of a path.
+        stepped = _step(stepper, probe, dt, 1, 1)
+        moved = _torch.any_set((stepped - x)[..., first:].abs() > 1e-4 * x[..., first:].abs())
+    if moved:
+        raise ValueError(
+            f"A step of {users[0]} changes the model's constant coordinates. In forward, take the "
+            "drift and the noise from self.evaluate(t, x, increment), where they are 0 for these."
+        )
+
+
+def _users_schemes(stepper: nn.Module) -> list[str]:
+    """The names of the schemes in ``stepper`` that are not part of torchmv."""
+    schemes = (type(each) for each in stepper.modules() if hasattr(each, "differentiates"))
+    return [kind.__name__ for kind in schemes if not kind.__module__.startswith("torchmv.")]
+
+
+def _step(stepper: nn.Module, probe: Probe, dt: float, own: float, common: float) -> Tensor:
+    """A step from the probe, with increments of these sizes in units of √dt."""
+    (m, m0), x = probe.sizes, probe.x
+    dW = own * dt**0.5 * quasi_random(x.new_empty(*x.shape[:-1], m))
+    common_dW = common * dt**0.5 * quasi_random(x.new_empty(*x.shape[:-2], m0)) if m0 else None
+    with restoring_state(stepper):
+        return stepper(probe.times[-1], x, Increment(dt, dW, common_dW=common_dW))
 
 
 def check_outputs(probe: Probe, outputs: Mapping[str, Evaluation]) -> None:
@@ -151,14 +175,16 @@ class _LoggingMeasure(EmpiricalMeasure):
 
     # These two average no function of the user's, so they are not logged.
     def mean(self) -> Tensor:
-        return EmpiricalMeasure(self._atoms).mean()
+        return super().expect(lambda y: y)
 
     def var(self) -> Tensor:
-        return EmpiricalMeasure(self._atoms).var()
+        return super().expect(lambda y: (y - self.mean()).square())
 
-    def interact(self, kernel: Kernel | StructuredKernel, x: Tensor) -> Tensor:
-        if not isinstance(kernel, RandomBatch):
-            return super().interact(kernel, x)
+    def interact(
+        self, kernel: Kernel | StructuredKernel, x: Tensor, *, log_weight: Kernel | None = None
+    ) -> Tensor:
+        if not isinstance(kernel, RandomBatch) or log_weight is not None:
+            return super().interact(kernel, x, log_weight=log_weight)
         self.log.batches, results = True, []
         for shift in self._shuffles:
             self._shuffle = functools.partial(self._order, shift)
@@ -171,9 +197,10 @@ class _LoggingMeasure(EmpiricalMeasure):
         return order.expand(self._atoms.shape[:-1])
 
 
-def _log_of(f: Evaluation, t: Tensor, x: Tensor, atoms: Tensor) -> _Log | None:
+def _log_of(f: Evaluation, probe: Probe, x: Tensor, atoms: Tensor) -> _Log | None:
     """The log of an evaluation, or None if ``f`` does not take these particles."""
-    mu = _LoggingMeasure(atoms)
+    t, mu = probe.times[-1], _LoggingMeasure(atoms)
+    mu.constant_coordinates = probe.model.constant_coordinates
     try:
         with np.errstate(all="ignore"):
             f(t, x, mu)
@@ -184,18 +211,19 @@ def _log_of(f: Evaluation, t: Tensor, x: Tensor, atoms: Tensor) -> _Log | None:
 
 def _check_averages(name: str, f: Evaluation, probe: Probe) -> Generator[str, None, _Log | None]:
     """Yield a message if ``f`` pairs x with the atoms row by row in an average. Return its log."""
-    log_at = functools.partial(_log_of, f, probe.times[-1])
+    log_at = functools.partial(_log_of, f, probe)
     with Iterate(probe.x) as followed:
         log = log_at(followed.y, probe.x)
     if log is None or not any(followed.reaches(values) for values, _ in log.averaged):
         return log
-    if any(_pairs_rows(log_at, _spread(probe.x, spread)) for spread in _SPREADS):
+    if any(_pairs_rows(log_at, _spread(probe, spread)) for spread in _SPREADS):
         yield (
-            f"In {name}, a function of the atoms (in mu.expect, weighted_expect, "
-            "conditional_expect or the right side of a Separable) uses x, or a value computed from "
-            "it. That pairs each atom with its own row of x alone, and gives one result for all "
-            "particles. For an average over all pairs, write mu.interact(lambda x, y: ..., x). For "
-            "a value of each atom, compute it from the function's argument or from mu.atoms."
+            f"In {name}, a function of the atoms (in mu.expect, where, weighted, map, "
+            "weighted_expect, conditional_expect or the right side of a Separable) uses x, or a "
+            "value computed from it. That pairs each atom with its own row of x alone, and gives "
+            "one result for all particles. For an average over all pairs, write "
+            "mu.interact(lambda x, y: ..., x). For a value of each atom, compute it from the "
+            "function's argument or from mu.atoms."
         )
     return log
 
@@ -228,7 +256,7 @@ def _is_nonlinear_in_batches(probe: Probe) -> bool:
         assert value is not None
         return value
 
-    for x in (_spread(probe.x, spread) for spread in _SPREADS):
+    for x in (_spread(probe, spread) for spread in _SPREADS):
         # The particles may be outside the model's domain.
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             first, second, both = drift(x, 0), drift(x, 1), drift(x, 0, 1)
@@ -242,8 +270,9 @@ def _is_nonlinear_in_batches(probe: Probe) -> bool:
     return False
 
 
-def _spread(x: Tensor, spread: float) -> Tensor:
-    return x + spread * (x.abs() + 1) * (quasi_random(x) - 0.5)
+def _spread(probe: Probe, spread: float) -> Tensor:
+    x = probe.x
+    return displaced(probe.model, x, spread * (x.abs() + 1) * (quasi_random(x) - 0.5))
 
 
 def _identical(a: Tensor, b: Tensor) -> bool:

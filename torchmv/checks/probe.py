@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.comparison import differs, quasi_random
+from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import as_time, diffusion_at, drift_at
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -18,8 +19,18 @@ from torchmv.snapshot import restoring_state
 
 Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | None]]
 
-# A probe takes one of these numbers of particles, from the first rows.
+# A probe takes one of these numbers of particles.
 SAMPLE_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
+
+
+def sample_rows(model: McKeanVlasovSDE, x0: Tensor, count: int) -> Tensor:
+    """The first ``count`` particles or, since populations come in blocks, widely spread ones."""
+    rows, particles = torch.arange(count, device=x0.device), x0.shape[-2]
+    if model.constant_coordinates and particles > max(SAMPLE_SIZES):
+        # Rows 0, -1, and then a sequence without a period. Neighbours differ in their parity.
+        spread = (rows.double() * 0.6180339887498949 % 1 * particles).long() // 2 * 2 + rows % 2
+        rows = torch.where(rows == 1, particles - 1, spread)
+    return x0.index_select(-2, rows % particles)
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class Probe:
         sizes: the model's (m, m0).
         pairs: the kernel evaluations that the coefficients take for each pair of particles.
         couples: whether the diffusion reads the measure.
+        eager_only: the kernel in the coefficients that cannot be compiled, if there is one.
     """
 
     model: McKeanVlasovSDE
@@ -38,6 +50,7 @@ class Probe:
     sizes: tuple[int, int]
     pairs: float
     couples: bool = False
+    eager_only: str | None = None
 
     @classmethod
     def of(cls, model: McKeanVlasovSDE, x0: Tensor, times: Sequence[float | Tensor]) -> Probe:
@@ -51,8 +64,7 @@ class Probe:
         few, more, *_ = (n for n in SAMPLE_SIZES if n not in x0.shape)
 
         def sample(count: int) -> Probe:
-            rows = torch.arange(count, device=x0.device) % particles
-            return cls._near(model, moments, x0.index_select(-2, rows))
+            return cls._near(model, moments, sample_rows(model, x0, count))
 
         try:
             probe = sample(few)
@@ -78,7 +90,7 @@ class Probe:
     def _near(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
         """The probe just above ``x`` or, if the model refuses that, just below or at ``x``."""
         offset = (x.abs() + 1) * 1e-3 * quasi_random(x)
-        for points in (x + offset, x - offset):
+        for points in (displaced(model, x, offset), displaced(model, x, -offset)):
             try:
                 return cls._at(model, times, points)
             except (ShapeError, TypeError):
@@ -100,7 +112,7 @@ class Probe:
                 "and x.clamp(...) rather than x.clamp_(...)."
             )
         pairs = mu.interactions.pairs / (x.shape[:-1].numel() * x.shape[-2])
-        return cls(model, times, x, sizes, pairs, unread.was_read)
+        return cls(model, times, x, sizes, pairs, unread.was_read, mu.interactions.eager_only)
 
     @property
     def has_values(self) -> bool:
@@ -195,7 +207,8 @@ class Probe:
         return False
 
     def _shifted(self, sign: int) -> Tensor:
-        return self.x + sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * quasi_random(self.x))
+        offset = sign * (self.x.abs() + 0.1) * (0.1 + 0.2 * quasi_random(self.x))
+        return displaced(self.model, self.x, offset)
 
     def _changes(
         self, f: Coefficient, t: Tensor, x: Tensor, atoms: Tensor, where: Tensor | None = None
@@ -248,3 +261,7 @@ class ProbeMeasure(EmpiricalMeasure):
     def atoms(self) -> Tensor:
         self.handed_out.append(True)
         return super().atoms
+
+    def bounds(self, values: Tensor, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        # A mesh that followed the points would look like a coefficient that mixes them.
+        return super().bounds(values)

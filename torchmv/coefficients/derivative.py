@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.derivatives.directional import products
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -59,8 +60,7 @@ class DiffusionDerivative:
                 f"along needs state= or atoms= as R directions of shape {tuple(self.x.shape)}, "
                 "stacked in dimension 0. For one direction v, pass v.unsqueeze(0)."
             )
-        own, common = products(closure, [self.x] * len(tangents), tangents)
-        return Diffusion(own, common, self.model.noise == "diagonal")
+        return self._slope(*products(closure, [self.x] * len(tangents), tangents))
 
     def across(self, atoms: Tensor, scale: float, batched: bool = True) -> Diffusion:
         """Like ``along(atoms=atoms)``, but a central difference over ``scale * atoms``.
@@ -82,4 +82,8 @@ class DiffusionDerivative:
             own, *common = torch.vmap(difference)(atoms)
         else:
             own, *common = map(torch.stack, zip(*map(difference, atoms), strict=True))
-        return Diffusion(own, common[0] if common else None, self.model.noise == "diagonal")
+        return self._slope(own, *common)
+
+    def _slope(self, own: Tensor | None, common: Tensor | None = None) -> Diffusion:
+        diagonal = self.model.noise == "diagonal"
+        return Diffusion(own, common, diagonal, constant_count(self.model, self.x))

@@ -36,9 +36,20 @@ def lions_derivative(
         >>> mv.lions_derivative(lambda x, mu: mu.var(), x)[0].flatten()  # 2 (y − mean)
         tensor([-2.,  2.])
     """
-    atoms = x if mu is None else mu.atoms if isinstance(mu, EmpiricalMeasure) else mu
+    if not isinstance(mu, EmpiricalMeasure):
+        mu = EmpiricalMeasure(x if mu is None else mu)
+    if mu.weights is not None:
+        raise ValueError(
+            "lions_derivative needs a measure with equal weights. Pass the ordinary measure, and "
+            "call mu.where or mu.weighted inside f."
+        )
+    atoms, constant = mu.atoms, mu.constant_coordinates
+
+    def at(y: Tensor) -> Tensor:
+        return f(x, EmpiricalMeasure(y, constant_coordinates=constant))
+
     with trial(f):
-        value, axis = f(x, EmpiricalMeasure(atoms)), atoms.ndim - 2
+        value, axis = at(atoms), atoms.ndim - 2
     *replicas, size, d = atoms.shape
     if value.ndim < atoms.ndim or value.shape[axis] not in (1, x.shape[-2]):
         raise ShapeError(
@@ -51,6 +62,6 @@ def lions_derivative(
     for some in index.split(_DIRECTIONS_AT_ONCE):
         units = (some.unsqueeze(-1) == index).to(atoms.dtype).view(-1, *[1] * axis, size, d)
         directions = units.expand(-1, *atoms.shape)
-        (part,) = products(lambda y: [f(x, EmpiricalMeasure(y))], [atoms], [directions])
+        (part,) = products(lambda y: [at(y)], [atoms], [directions])
         parts.append((value.new_zeros(()) if part is None else part).expand(len(some), *shape))
     return size * torch.cat(parts).unflatten(0, (size, d)).movedim((0, 1), (axis + 1, -1))

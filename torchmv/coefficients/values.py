@@ -5,12 +5,13 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmv.coefficients.constants import constant_count, with_zeros, without_last
 from torchmv.derivatives.roots import with_finite_roots
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -22,11 +23,16 @@ Evaluation = Callable[[Tensor, Tensor, EmpiricalMeasure], Any]
 
 @dataclass(frozen=True)
 class Diffusion:
-    """The pair (σ, σ⁰), or a derivative of it. None stands for a part that is absent."""
+    """The pair (σ, σ⁰), or a derivative of it. None stands for a part that is absent.
+
+    The parts have no rows for the particles' ``constant`` last coordinates. Products and columns
+    have zeros there.
+    """
 
     own: Tensor | None
     common: Tensor | None
     diagonal: bool
+    constant: int = 0
 
     def __bool__(self) -> bool:
         return self.own is not None or self.common is not None
@@ -38,18 +44,20 @@ class Diffusion:
             terms.append(self.own * dW if self.diagonal else _matvec(self.own, dW))
         if self.common is not None and common_dW is not None:
             terms.append(_matvec(self.common, common_dW))
-        return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+        return with_zeros(terms[0] if len(terms) == 1 else terms[0] + terms[1], self.constant)
 
     def columns(self, x: Tensor) -> Tensor:
         """The m columns of σ, as ``(m, *x.shape)``."""
         assert self.own is not None
+        x = without_last(x, self.constant)
         matrix = torch.diag_embed(self.own.expand_as(x)) if self.diagonal else self.own
-        return matrix.expand(*x.shape, -1).movedim(-1, 0)
+        return with_zeros(matrix.expand(*x.shape, -1).movedim(-1, 0), self.constant)
 
     def common_columns(self, x: Tensor) -> Tensor:
         """The m0 columns of σ⁰, as ``(m0, *x.shape)``."""
         assert self.common is not None
-        return self.common.expand(*x.shape, -1).movedim(-1, 0)
+        shape = without_last(x, self.constant).shape
+        return with_zeros(self.common.expand(*shape, -1).movedim(-1, 0), self.constant)
 
     def slope_of(self, value: Diffusion) -> Diffusion:
         """This derivative of ``value``, with 0 · ∞ read as 0 where ``value`` itself vanishes.
@@ -64,11 +72,11 @@ class Diffusion:
             return torch.where(at == 0, torch.where(slope != slope, 0, slope), slope)
 
         own, common = fixed(self.own, value.own), fixed(self.common, value.common)
-        return Diffusion(own, common, self.diagonal)
+        return replace(self, own=own, common=common)
 
     def sizes(self, x: Tensor) -> tuple[int, int]:
         """(m, m0): the Brownian motions of each particle, and those that all share."""
-        m = x.shape[-1] if self.diagonal or self.own is None else self.own.shape[-1]
+        m = x.shape[-1] - self.constant if self.diagonal or self.own is None else self.own.shape[-1]
         return m, 0 if self.common is None else self.common.shape[-1]
 
 
@@ -99,45 +107,64 @@ def call(coefficient: Callable[..., Any], t: Tensor, x: Tensor, mu: EmpiricalMea
 
 def drift_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
     """The drift, in the shape of ``x``."""
-    return like_particles("drift", call(model.drift, t, x, mu), x)
+    mu.constant_coordinates = constant = constant_count(model, x)
+    return as_drift("drift", call(model.drift, t, x, mu), x, constant)
 
 
 def diffusion_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Diffusion:
+    mu.constant_coordinates = constant = constant_count(model, x)
+    mu.set_points(x)
     if model.noise == "diagonal":
         hint = ' For a (..., N, d, m) matrix, set noise = "general" on the model.'
-        own = like_particles("diffusion", call(model.diffusion, t, x, mu), x, hint)
+        own = _like_moving("diffusion", call(model.diffusion, t, x, mu), x, constant, hint)
     elif model.noise == "general":
-        own = _matrix("diffusion", call(model.diffusion, t, x, mu), x)
+        own = _matrix("diffusion", call(model.diffusion, t, x, mu), x, constant)
     else:
         raise ValueError(f'noise must be "diagonal" or "general", got {model.noise!r}.')
     common = None
     if (shared := getattr(model, "common_diffusion", None)) is not None:
-        common = _matrix("common_diffusion", call(shared, t, x, mu), x)
-    return Diffusion(own, common, model.noise == "diagonal")
+        common = _matrix("common_diffusion", call(shared, t, x, mu), x, constant)
+    return Diffusion(own, common, model.noise == "diagonal", constant)
 
 
-def like_particles(name: str, value: Any, x: Tensor, hint: str = "") -> Tensor:
-    """The result of the coefficient ``name``, broadcast to ``x``."""
-    value = _tensor(name, value, x)
+def as_drift(name: str, value: Any, x: Tensor, constant: int) -> Tensor:
+    """The result of the coefficient ``name`` in the shape of ``x``, with 0 for the constants."""
+    return with_zeros(_like_moving(name, value, x, constant), constant)
+
+
+def _like_moving(name: str, value: Any, x: Tensor, constant: int, hint: str = "") -> Tensor:
+    """The result of the coefficient ``name``, broadcast to the coordinates of ``x`` that move."""
+    value, x = _tensor(name, value, x), without_last(x, constant)
     if value.shape == x.shape:
         return value
     if not _broadcasts(value.shape, x.shape):
         raise ShapeError(
             f"{name} returned shape {tuple(value.shape)}, which does not broadcast to the "
-            f"particles' (..., N, d) = {tuple(x.shape)}. Keep the last dimension: x[..., :1] "
-            f"rather than x[..., 0], and keepdim=True in sums.{hint}"
+            f"particles' (..., N, d) = {tuple(x.shape)}. {_about_constants(x, constant)}Keep the "
+            f"last dimension: x[..., :1] rather than x[..., 0], and keepdim=True in sums.{hint}"
         )
     return value.expand_as(x)
 
 
-def _matrix(name: str, value: Any, x: Tensor) -> Tensor:
-    value = _tensor(name, value, x)
+def _about_constants(moving: Tensor, constant: int) -> str:
+    """A sentence for a shape error, if the particles have constants."""
+    if not constant:
+        return ""
+    return (
+        f"With constant_coordinates = {constant}, that counts only the coordinates that move, "
+        f"x[..., :{moving.shape[-1]}]. "
+    )
+
+
+def _matrix(name: str, value: Any, x: Tensor, constant: int) -> Tensor:
+    value, x = _tensor(name, value, x), without_last(x, constant)
     is_matrix = value.ndim == x.ndim + 1 and value.shape[-2] == x.shape[-1]
     if not is_matrix or value.shape[-1] == 0 or not _broadcasts(value.shape[:-1], x.shape):
         raise ShapeError(
             f"{name} returned shape {tuple(value.shape)}, but a matrix coefficient must be "
             f"(..., N, d, m) with one dimension more than the particles' {tuple(x.shape)}; those "
-            "before d may be 1. For a constant (d, m) matrix, return matrix.expand(*x.shape, -1)."
+            f"before d may be 1. {_about_constants(x, constant)}For a constant (d, m) matrix, "
+            "return matrix.expand(*x.shape[:-1], -1, -1)."
         )
     return value
 

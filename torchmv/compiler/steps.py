@@ -177,7 +177,13 @@ class CompiledSteps:
             return self.stepper(driver.grid.time(start), x, noise)
 
         with restoring_state(self.stepper), program.failing_as("The step cannot be verified"):
-            verify(lambda x: self._advance(x, start, start + 1), eager, x, self._sources)
+            verify(
+                self.stepper.model,
+                lambda x: self._advance(x, start, start + 1),
+                eager,
+                x,
+                self._sources,
+            )
         if self._tiled and interactions.untileable:
             raise CompileError("The kernel of mu.interact cannot be tiled. Use compile=False.")
         self._verified().add((self._advance.program, x.shape))

@@ -95,7 +95,8 @@ class _Log:
         self.chosen = rows.clamp(0, len(shards.rows) - 1)
 
     def __call__(self, step: int, t: float, x: Tensor) -> None:
-        run, mu = self.run, measure_of(self.shards, x)
+        run, constant = self.run, self.run.stepper.model.constant_coordinates
+        mu = measure_of(self.shards, x, constant_coordinates=constant)
         mean, variance = (_by_replica(moment, x) for moment in _moments(mu))
         time = torch.tensor(t, dtype=torch.float64, device=x.device)
         observed = {name: _by_replica(f(time, x, mu), x) for name, f in self.observables.items()}

@@ -1,6 +1,8 @@
 """The basic integrals against an empirical measure, on which all its other calls are built."""
 
+import contextlib
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self
@@ -8,10 +10,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchmv import _torch, arguments
 from torchmv.errors import ShapeError
+from torchmv.measure import guard
 from torchmv.measure.iterate import Iterate, with_own_pairs
 from torchmv.measure.pairwise import Interactions
-from torchmv.measure.values import Function, Kernel, at_atoms
+from torchmv.measure.ranks import count_below
+from torchmv.measure.values import Function, Kernel, at_atoms, shape_or_type
+from torchmv.measure.weighted_sums import SoftmaxKernel, WeightedKernel
+from torchmv.measure.weights import Weights, scaled
 
 
 class StructuredKernel(ABC):
@@ -30,9 +37,16 @@ class Measure:
     Args:
         shuffle: gives a permutation ``(..., N)`` of the atoms, for random batches.
         interactions: evaluates general kernels, and remembers their results for one step.
+        constant_coordinates: how many last coordinates do not count in the distances of
+            `ShortRange` and `Convolution`. A run takes it from the model.
     """
 
+    constant_coordinates = 0
     _iterate: Iterate | None = None
+    _weights: Weights | None = None
+    # This gives the particles at which a coefficient is evaluated, if they are not the atoms.
+    _points: Callable[[], Tensor] | None = None
+    _tracers = 0
 
     def __init__(
         self,
@@ -40,6 +54,7 @@ class Measure:
         *,
         shuffle: Callable[[], Tensor] | None = None,
         interactions: Interactions | None = None,
+        constant_coordinates: int = 0,
     ) -> None:
         if not isinstance(atoms, Tensor):
             raise TypeError(f"atoms must be a tensor, got {type(atoms).__name__}.")
@@ -49,22 +64,30 @@ class Measure:
             )
         self._atoms, self._read, self._shuffle = atoms, False, shuffle
         self._interactions = interactions or Interactions()
+        if constant_coordinates:
+            self.constant_coordinates = arguments.integer(
+                "constant_coordinates", constant_coordinates, 0, atoms.shape[-1] - 1
+            )
 
     @property
     def atoms(self) -> Tensor:
-        """The particles, ``(..., N, d)``."""
+        """The particles, ``(..., N, d)``. After `where` or `weighted` they are still all there."""
+        if self._tracers:
+            raise ValueError("It reads the atoms themselves, through mu.atoms or mu.quantile.")
         return self.local_atoms
 
     @property
     def size(self) -> int:
         """The number of atoms, N."""
-        return self._atoms.shape[-2]
+        return self.rows - self._tracers
 
     def expect(self, f: Function) -> Tensor:
         """∫ f(y) μ(dy) as ``(..., 1, k)``, for ``f`` from ``(..., N, d)`` to ``(..., N, k)``."""
-        atoms = self.local_atoms
+        atoms = self.integrand_atoms
         values = at_atoms("The function in mu.expect", f(atoms), atoms)
-        return self._average(values, atoms.ndim - 2)
+        if self._weights is not None:
+            values = scaled(values, self._weights.density)
+        return self.average(values, atoms.ndim - 2)
 
     def mean(self) -> Tensor:
         """The mean, ``(..., 1, d)``."""
@@ -73,27 +96,51 @@ class Measure:
     def var(self) -> Tensor:
         """The variance of each coordinate (divided by N), ``(..., 1, d)``."""
         mean = self.mean()
-        return self.expect(lambda y: (y - mean).square())
+        return self.expect(lambda y: self._centred(y, mean).square())
 
     def cov(self) -> Tensor:
         """The covariance (divided by N), ``(..., 1, d, d)``."""
         mean = self.mean()
-        return self.expect(lambda y: (y - mean).unsqueeze(-1) * (y - mean).unsqueeze(-2))
 
-    def interact(self, kernel: Kernel | StructuredKernel, x: Tensor) -> Tensor:
+        def products(y: Tensor) -> Tensor:
+            centred = self._centred(y, mean)
+            return centred.unsqueeze(-1) * centred.unsqueeze(-2)
+
+        return self.expect(products)
+
+    def interact(
+        self, kernel: Kernel | StructuredKernel, x: Tensor, *, log_weight: Kernel | None = None
+    ) -> Tensor:
         """∫ kernel(x, y) μ(dy) as ``(..., n, k)``, for points ``x`` of shape ``(..., n, d)``.
 
         The kernel gets ``(..., n, 1, d)`` and ``(..., 1, N, d)``, tile by tile, and returns
         ``(..., n, N, k)``. Time is O(nN) and memory O(n + N), in the backward pass too. A
-        `Separable` or `RandomBatch` kernel takes O(n + N) time.
+        `Separable`, `RandomBatch`, `ShortRange`, `Network` or `Convolution` kernel is quicker.
+
+        With ``log_weight``, a function f like the kernel with k = 1, the result is
+        ∫ kernel e^f dμ / ∫ e^f dμ. Log-weights of any size are safe, and −inf leaves a pair out.
         """
         self._read = True
         if isinstance(kernel, StructuredKernel):
-            return kernel.integrate(self, x)
+            if log_weight is None:
+                return kernel.integrate(self, x)
+            if isinstance(kernel, torch.nn.Module) or not callable(kernel):
+                raise TypeError(
+                    f"log_weight needs a plain kernel, not a {type(kernel).__name__}. Take the "
+                    "ratio of two sums instead, with kernels that include the weight."
+                )
         if not callable(kernel):
             raise TypeError(f"Call mu.interact(kernel, x) with a function first, got {kernel!r}.")
+        if log_weight is not None and not callable(log_weight):
+            raise TypeError(
+                f"log_weight must be a function of (x, y), got {shape_or_type(log_weight)}. For a "
+                "weight of each atom, write mu.weighted(log_weight).interact(kernel, x)."
+            )
         try:
-            return self._pairwise(kernel, x)
+            # A kernel may call this measure once for each tile, and processes differ in their
+            # numbers of tiles. With all atoms at hand, such calls need no collective.
+            with self.gathered():
+                return self._pairwise(kernel, x, log_weight)
         except RuntimeError as error:
             if self._atoms.ndim > 2 and "must match the size" in str(error):
                 raise ShapeError(
@@ -104,24 +151,48 @@ class Measure:
 
     def cdf(self, x: Tensor) -> Tensor:
         """μ(−∞, x] for each coordinate, in the shape ``(..., n, d)``. It costs a sort."""
-        atoms = self.local_atoms
+        with self.gathered():
+            atoms, weights = self.local_atoms, self._weights
         if x.ndim < 2 or x.shape[-1] not in (1, atoms.shape[-1]):
             raise ShapeError(
                 f"mu.cdf needs points of shape (..., n, {atoms.shape[-1]}), got {tuple(x.shape)}."
             )
         points = x.expand(*atoms.shape[:-2], -1, atoms.shape[-1])
-        rows, queries = (z.mT.clone(memory_format=torch.contiguous_format) for z in (atoms, points))
-        counts = torch.searchsorted(rows.sort(-1).values, queries, right=True).mT
+        counts = count_below(atoms, weights, points)
         if (own := self.own_atoms(x)) is not None:
-            old = atoms.narrow(-2, self._first_row, own.shape[-2])
-            counts = counts - (old <= points).long() + (own <= points).long()
+            rows = -2, self.first_row, own.shape[-2]
+            change = (own <= points).long() - (atoms.narrow(*rows) <= points).long()
+            counts = counts + (
+                change if weights is None else change * weights.density.narrow(*rows)
+            )
         return counts.to(atoms.dtype) / atoms.shape[-2]
+
+    @property
+    def rows(self) -> int:
+        """The number of atoms in all processes, with the tracers of `with_tracers`."""
+        return self._atoms.shape[-2]
+
+    @property
+    def first_row(self) -> int:
+        """The index of the first atom that this process holds."""
+        return 0
 
     @property
     def local_atoms(self) -> Tensor:
         """The atoms that this process holds, which are all of them unless the run is sharded."""
         self._read = True
         return self._atoms
+
+    @property
+    def integrand_atoms(self) -> Tensor:
+        """`local_atoms` for a function that may be undefined at those that are left out."""
+        atoms, weights = self.local_atoms, self._weights
+        return weights.guarded(atoms) if weights and _torch.needs_gradient(atoms) else atoms
+
+    @property
+    def weights(self) -> Weights | None:
+        """The weights of the local atoms, or None if all weigh the same."""
+        return self._weights
 
     @property
     def was_read(self) -> bool:
@@ -133,51 +204,111 @@ class Measure:
         """The evaluator of general kernels."""
         return self._interactions
 
+    def evaluate(self, f: Function, name: str) -> Tensor:
+        """Return `f` at each local atom, (..., N, k). Errors call the function `name`."""
+        return self._checked(name, f(self.integrand_atoms))
+
     def shuffled(self) -> Tensor | None:
         """This step's permutation ``(..., N)`` of the atoms, or None if it has none."""
         return None if self._shuffle is None else self._shuffle()
+
+    def average(self, values: Tensor, dim: int) -> Tensor:
+        """The plain mean over the atoms' dimension. A sharded measure makes it a collective."""
+        return values.mean(dim, keepdim=True)
 
     def maximum(self, values: Tensor) -> Tensor:
         """The largest of ``values`` ``(..., N, k)`` over the atoms, ``(..., 1, k)``."""
         return values.amax(-2, keepdim=True)
 
+    def bounds(self, values: Tensor, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The corners ``(..., 1, k)`` of a box around the kept atoms' ``values`` and ``points``."""
+        corners = []
+        for sign in (-1, 1):
+            signed = values if sign == 1 else -values
+            if self._weights is not None:
+                signed = torch.where(self._weights.kept, signed, -math.inf)
+            largest = self.maximum(signed)
+            if points is not None and points is not values:
+                largest = largest.maximum(self.maximum(sign * points))
+            elif points is not None and self._weights is not None:
+                largest = self.maximum(sign * points)
+            if self._weights is not None:
+                largest = torch.where(largest == -math.inf, 0, largest)
+            corners.append(largest if sign == 1 else -largest)
+        return corners[0], corners[1]
+
     def add_shards(self, partial: Tensor) -> Tensor:
         """Turn a sum over the local atoms into the sum over all atoms."""
         return partial
 
+    def gathered(self) -> contextlib.AbstractContextManager[None]:
+        """A block in which `local_atoms` and `weights` are those of all processes."""
+        return contextlib.nullcontext()
+
     def own_atoms(self, points: Tensor) -> Tensor | None:
         """In an implicit stage, the trial positions of the particles that ``points`` stand for."""
-        iterate = self._iterate
-        return iterate.y if iterate is not None and iterate.moves(points) else None
+        if self._iterate is None or self._points is None or not self._iterate.moves(points):
+            return None
+        return self._points()
+
+    def set_points(self, x: Tensor) -> None:
+        """Note the particles at which a coefficient is evaluated next, for `gradient`."""
+        self._points = None if x is self._atoms or x.shape != self._atoms.shape else lambda: x
 
     def seen_from(self, iterate: Iterate) -> Self:
         """This measure in an implicit stage, where each particle's own atom moves with it."""
         seen: Self = copy.copy(self)
-        seen._iterate = iterate
+        seen._iterate, seen._points = iterate, lambda: iterate.y
         return seen
 
     def moved(self, atoms: Tensor | None = None) -> Self:
         """A copy, at other ``atoms`` if given, with `was_read` reset and no random batches."""
         moved: Self = copy.copy(self)
         moved._atoms = self._atoms if atoms is None else atoms
-        moved._read, moved._shuffle, moved._iterate = False, None, None
+        moved._read, moved._shuffle, moved._iterate, moved._points = False, None, None, None
         return moved
 
-    def _average(self, values: Tensor, dim: int) -> Tensor:
-        """The mean over the atoms' dimension. A sharded measure makes it a collective."""
-        return values.mean(dim, keepdim=True)
+    def with_tracers(self, points: Tensor, weights: Weights) -> Self:
+        """A copy with further atoms at ``points``, which ``weights`` make negligible."""
+        traced: Self = self.moved(torch.cat([self._atoms, points], -2))
+        traced._weights, traced._tracers = weights, self._tracers + points.shape[-2]
+        return traced
 
-    def _pairwise(self, kernel: Kernel, x: Tensor) -> Tensor:
-        """The mean of a general kernel over the atoms. A sharded measure visits every shard."""
-        atoms = self._atoms
-        if (own := self.own_atoms(x)) is None:
-            return self._interactions.mean(kernel, x, atoms)
-        first, end = self._first_row, self._first_row + own.shape[-2]
-        before, after = atoms.narrow(-2, 0, first), atoms.narrow(-2, end, atoms.shape[-2] - end)
-        renewed = torch.cat([before, own, after], -2)
-        return self._interactions.mean(*with_own_pairs(kernel, x, renewed, first), atoms)
+    def _centred(self, y: Tensor, mean: Tensor) -> Tensor:
+        """y − mean, where an atom that is left out cannot spoil the gradient of the mean."""
+        return (y if self._weights is None else torch.where(self._weights.kept, y, 0)) - mean
 
-    @property
-    def _first_row(self) -> int:
-        """The index of the first atom that this process holds."""
-        return 0
+    def _checked(self, name: str, values: object) -> Tensor:
+        """The ``values`` of a function of the atoms, with a row for each and in their dtype."""
+        atoms = self.local_atoms
+        if not isinstance(values, Tensor):
+            raise TypeError(f"{name} must return a tensor; got {type(values).__name__}.")
+        values = at_atoms(name, values, atoms)
+        values = values.expand(*atoms.shape[:-1], *values.shape[atoms.ndim - 1 :])
+        return values.to(atoms.dtype.to_complex() if values.is_complex() else atoms.dtype)
+
+    def _pairwise(self, kernel: Kernel, x: Tensor, log_weight: Kernel | None) -> Tensor:
+        """The mean of a general kernel over the atoms, which are all at hand."""
+        atoms, weights = self.integrand_atoms, self._weights
+        if (own := self.own_atoms(x)) is not None:
+            first, end = self.first_row, self.first_row + own.shape[-2]
+            before, after = atoms.narrow(-2, 0, first), atoms.narrow(-2, end, self.rows - end)
+            renewed = torch.cat([before, own, after], -2)
+            if log_weight is not None:
+                log_weight = with_own_pairs(log_weight, x, renewed, first)[0]
+            kernel, x = with_own_pairs(kernel, x, renewed, first)
+        if log_weight is None:
+            weighted = kernel if weights is None else WeightedKernel(kernel, weights)
+            return self._interactions.mean(weighted, x, atoms)
+        softmax = SoftmaxKernel(kernel, log_weight, weights)
+        means = self._interactions.mean(softmax, x, atoms)
+        suspect = guard.can_raise(means) and guard.holds_anywhere(means.isnan())
+        if suspect and guard.holds_anywhere(
+            self._interactions.mean(softmax.has_weight, x, atoms) == 0
+        ):
+            raise guard.NoWeightError(
+                "In mu.interact, all log-weights of some point are -inf, so they cannot be "
+                "normalised. Leave each point one atom, such as its own, or use a large negative "
+                "number in place of -inf."
+            )
+        return means

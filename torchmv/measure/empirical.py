@@ -8,21 +8,26 @@ import torch
 from torch import Tensor
 
 from torchmv import arguments
+from torchmv.measure import ranks
 from torchmv.measure.base import Measure
 from torchmv.measure.binning import MIN_BINS, SmoothingGrid
-from torchmv.measure.values import Function, at_atoms, padded_to, widened
+from torchmv.measure.derived import DerivableMeasure
+from torchmv.measure.energy import Energy, gradient_at, gradient_at_atoms
+from torchmv.measure.matrix_root import symmetric_root
+from torchmv.measure.values import Function, padded_to, widened
+from torchmv.measure.weights import scaled
 
 Bandwidth = float | Sequence[float] | Tensor | None
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
-class EmpiricalMeasure(Measure):
+class EmpiricalMeasure(DerivableMeasure):
     """μ = (1/N) Σⱼ δ(yⱼ) for atoms ``(..., N, d)``, with one measure for each leading index.
 
     A coefficient sees other particles only through it. Its calls can be nested, differentiated,
     batched and compiled. `Measure` has the basic ones: `mean`, `var`, `cov`, `expect`, `interact`
-    and `cdf`.
+    and `cdf`. `where`, `weighted` and `map` give further measures, which have every call.
 
     Example:
         >>> import torch, torchmv as mv
@@ -31,12 +36,63 @@ class EmpiricalMeasure(Measure):
         (2.0, 5.0)
     """
 
+    def cov_root(self) -> Tensor:
+        """Return the symmetric root of `cov`, of shape (..., 1, d, d).
+
+        Its derivatives are finite where eigenvalues are equal or zero.
+        """
+        return symmetric_root(self.cov())
+
+    def gradient(self, energy: Energy) -> Tensor:
+        """Return the Lions derivative Dᴸ F(μ)(yᵢ) at each particle, of shape (..., N, d).
+
+        `energy(mu)` gives F as one number for each replica. It costs one reverse pass. The result
+        is 0 for atoms that are left out.
+
+        Example:
+            >>> import torch, torchmv as mv
+            >>> mu = mv.EmpiricalMeasure(torch.tensor([[1.0], [3.0]]))
+            >>> mu.gradient(lambda nu: nu.var()).flatten()  # 2 (y − mean)
+            tensor([-2.,  2.])
+        """
+        if not callable(energy):
+            raise TypeError(f"mu.gradient needs a function of a measure, got {energy!r}.")
+        atoms, weights = self.local_atoms, self.weights
+        points = None if self._points is None else self._points()
+        unequal = weights is not None and weights.logs is not None
+        with self.gathered():
+            whole = self.moved()
+
+        def at_atoms() -> Tensor:
+            slope = gradient_at_atoms(whole, energy)
+            if slope.shape == atoms.shape:
+                return slope
+            return slope.narrow(-2, self.first_row, atoms.shape[-2])
+
+        if points is None and not unequal:
+            return at_atoms()
+        try:
+            slope = gradient_at(whole, energy, atoms if points is None else points)
+        except (ValueError, RuntimeError, IndexError) as error:
+            explicit = at_atoms()  # This raises if the energy is wrong in itself.
+            if self._iterate is not None and not unequal:
+                return explicit
+            raise ValueError(
+                "mu.gradient of a weighted measure, or in a diffusion that a scheme "
+                "differentiates, adds atoms to the measure, and this energy does not work with "
+                f"them: {error} Write it with expect and interact alone, as in "
+                "nu.expect(lambda y: nu.interact(kernel, y))."
+            ) from error
+        return slope if weights is None else torch.where(weights.kept, slope, 0)
+
     def weighted_expect(self, f: Function, log_weight: Function) -> Tensor:
         """Return ∫ f e^w dμ / ∫ e^w dμ with w = `log_weight`, of shape (..., 1, k). Cost O(N).
 
         `f` is as in `expect`, and `log_weight` gives (..., N, 1). Log-weights of any size are safe,
         and −inf leaves an atom out. If all are left out, the result is NaN.
         """
+        if self.weights is not None:
+            return self.weighted(log_weight).expect(f)
         values, log_weights = self.evaluate(f, "f"), self.evaluate(log_weight, "log_weight")
         if log_weights.shape[self._atoms.ndim - 1 :] != (1,):
             raise ValueError(
@@ -80,6 +136,8 @@ class EmpiricalMeasure(Measure):
         # The quotient's derivative divides by the square of the mass.
         empty = mass < torch.finfo(mass.dtype).tiny ** 0.5
         means = torch.where(empty, math.nan, total / torch.where(empty, 1, mass))
+        if self.weights is not None:
+            means = torch.where(self.weights.empty, 0, means)
         if values.is_complex():
             means = torch.complex(*means.chunk(2, -1))
         return means if values.ndim == points.ndim else means.unflatten(-1, values.shape[axis:])
@@ -89,7 +147,8 @@ class EmpiricalMeasure(Measure):
 
         `bandwidth` is the kernel's standard deviation: a number, or one per coordinate. The
         default is Silverman's rule, s · (4 / ((d + 2) N))^(1 / (d + 4)) with s the standard
-        deviation of each coordinate, or 1 where all atoms agree.
+        deviation of each coordinate, or 1 where all atoms agree. For atoms with unequal shares p, N
+        is the effective size 1 / Σ p².
 
         The cost is O(n N). In one dimension, `bins` lowers it to O(n + N + bins²) by smoothing on
         a grid across the atoms. The grid's spacing should stay below the bandwidth: a coarser
@@ -107,34 +166,25 @@ class EmpiricalMeasure(Measure):
         """Return the quantiles of each coordinate at Q levels, of shape (..., Q, d).
 
         They interpolate linearly between order statistics, as `torch.quantile` does. One level
-        gives (..., 1, d). Cost O(N log N).
+        gives (..., 1, d). With weights, an atom counts as often as it has the smallest weight.
+        Cost O(N log N).
         """
-        ordered = self.atoms.sort(-2).values
-        last = ordered.shape[-2] - 1
-        rows = []
-        for level in _levels(q):
-            rank = math.floor(level * last)
-            below, above = ordered[..., rank, :], ordered[..., min(rank + 1, last), :]
-            rows.append(below + (level * last - rank) * (above - below))
-        # Sorting puts NaN last, where most levels would not notice it.
-        return torch.where(ordered[..., last:, :].isnan(), math.nan, torch.stack(rows, -2))
-
-    def evaluate(self, f: Function, name: str) -> Tensor:
-        """Return `f` at each local atom, (..., N, k). Errors call the function `name`."""
-        atoms = self.local_atoms
-        values = f(atoms)
-        if not isinstance(values, Tensor):
-            raise TypeError(f"{name} must return a tensor; got {type(values).__name__}.")
-        values = at_atoms(name, values, atoms)
-        values = values.expand(*atoms.shape[:-1], *values.shape[atoms.ndim - 1 :])
-        return values.to(atoms.dtype.to_complex() if values.is_complex() else atoms.dtype)
+        with self.gathered():
+            atoms, weights = self.atoms, self.weights
+        if weights is None:
+            return ranks.quantiles(atoms, _levels(q))
+        return ranks.weighted_quantiles(atoms, weights, _levels(q))
 
     def _own_change(
         self, at: Tensor, width: Tensor, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
     ) -> Tensor:
         """Return the change in `_smooth` when each row's own point and value are the `new` ones."""
         before, after = (_gaussian(at, points, width) * values for points, values in (old, new))
-        return (after - before) / self.size
+        return self._weighed(after - before) / self.rows
+
+    def _weighed(self, values: Tensor) -> Tensor:
+        """Return each local atom's `values` times N times its share."""
+        return values if self.weights is None else scaled(values, self.weights.density)
 
     def _smooth(
         self, points: Tensor, values: Tensor, at: Tensor, width: Tensor, bins: int | None
@@ -155,6 +205,8 @@ class EmpiricalMeasure(Measure):
                 f"the points of evaluation are {at.dtype} but the atoms are {points.dtype}; "
                 f"convert them with .to({points.dtype})."
             )
+        if self.weights is not None:  # An atom that is left out may be NaN.
+            points, values = (torch.where(self.weights.kept, z, 0) for z in (points, values))
         at = at.expand(*torch.broadcast_shapes(at.shape[:-2], points.shape[:-2]), -1, -1)
         if bins is not None:
             if c != 1:
@@ -163,8 +215,8 @@ class EmpiricalMeasure(Measure):
                     "exact sum."
                 )
             bins = arguments.integer("bins", bins, minimum=MIN_BINS)
-            grid = SmoothingGrid(-self.maximum(-points), self.maximum(points), width, bins)
-            sums = self.add_shards(grid.spread(points, values)) / self.size
+            grid = SmoothingGrid(*self.bounds(points), width, bins)
+            sums = self.add_shards(grid.spread(points, self._weighed(values))) / self.rows
             return grid.read(grid.smooth(sums), at) * (_ROOT_2PI * width)
 
         def gaussian(x: Tensor, y: Tensor) -> Tensor:
@@ -181,7 +233,7 @@ def _bandwidth(mu: Measure, bandwidth: Bandwidth) -> Tensor:
         variance = mu.var()
         round_off = (4 * torch.finfo(mean.dtype).eps * mean).square()
         spread = torch.where(variance <= round_off, 1, variance).sqrt()
-        return spread * (4 / ((d + 2) * mu.size)) ** (1 / (d + 4))
+        return spread * (4 / ((d + 2) * _effective_size(mu))) ** (1 / (d + 4))
     if isinstance(bandwidth, Tensor):
         if bandwidth.shape[-1:] not in ((), (1,), (d,)):
             raise ValueError(
@@ -197,6 +249,14 @@ def _bandwidth(mu: Measure, bandwidth: Bandwidth) -> Tensor:
             f"{bandwidth!r}. Leave it out for Silverman's rule."
         )
     return torch.cat([torch.full_like(mean[..., :1], h) for h in widths], -1)
+
+
+def _effective_size(mu: Measure) -> Tensor | int:
+    """Return 1 / Σ p² for the atoms' shares p, and 1 for an empty measure."""
+    if (weights := mu.weights) is None:
+        return mu.size
+    squares = mu.average(weights.density.square(), weights.density.ndim - 2)
+    return mu.rows / torch.where(weights.empty, mu.rows, squares)
 
 
 def _gaussian(x: Tensor, y: Tensor, width: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchmv import arguments
 from torchmv.errors import ShapeError
 from torchmv.measure.base import Measure, StructuredKernel
 from torchmv.measure.values import Kernel, at_pairs, padded_to
+from torchmv.measure.weights import with_density
 
 Term = Tensor | float
 Features = Callable[[Tensor], Tensor | Sequence[Term]]
@@ -39,7 +40,7 @@ class Separable(StructuredKernel):
         def mean(values: Tensor) -> Tensor:
             return mu.expect(lambda _: values)
 
-        means = [mean(g) for g in _terms(self.right, mu.local_atoms)]
+        means = [mean(g) for g in _terms(self.right, mu.integrand_atoms)]
         return _inner(_terms(self.left, x), means, x.ndim, mu.local_atoms.ndim)
 
 
@@ -105,7 +106,7 @@ class RandomBatch(StructuredKernel):
                 "RandomBatch works only in a drift, in one process, with noise from a "
                 "BrownianPath, whose seed shuffles the particles. Use the plain kernel here."
             )
-        y, n = mu.local_atoms, mu.size
+        y, n = mu.integrand_atoms, mu.size
         if x.shape[:-1] != y.shape[:-1]:
             raise ValueError(
                 f"RandomBatch needs one point for each particle, shape {(*y.shape[:-1], 'k')}; "
@@ -113,12 +114,15 @@ class RandomBatch(StructuredKernel):
             )
         if n < 2 * self.size:
             return mu.interact(self.kernel, x)
-        order, moved = order.unsqueeze(-1), mu.own_atoms(x)
+        order, moved, kernel = order.unsqueeze(-1), mu.own_atoms(x), self.kernel
+        if mu.weights is not None:
+            kernel, y = with_density(kernel), torch.cat([y, mu.weights.density], -1)
+            moved = None if moved is None else torch.cat([moved, mu.weights.density], -1)
         x, y = (points.take_along_dim(order, -2) for points in (x, y))
         own = y if moved is None else moved.take_along_dim(order, -2)
         last = n - n % self.size - self.size
         parts = [
-            self._within(x[..., rows, :], y[..., rows, :], own[..., rows, :], size, n)
+            self._within(kernel, x[..., rows, :], y[..., rows, :], own[..., rows, :], size, n)
             for rows, size in ((slice(last), self.size), (slice(last, n), n - last))
         ]
         axis = y.ndim - 2
@@ -126,13 +130,14 @@ class RandomBatch(StructuredKernel):
         places = padded_to(order, shuffled.ndim).expand_as(shuffled)
         return torch.zeros_like(shuffled).scatter(axis, places, shuffled)
 
-    def _within(self, x: Tensor, y: Tensor, own: Tensor, size: int, n: int) -> Tensor:
+    @staticmethod
+    def _within(kernel: Kernel, x: Tensor, y: Tensor, own: Tensor, size: int, n: int) -> Tensor:
         """The estimate for consecutive batches of ``size`` rows, whose own atoms are ``own``."""
         batches = y.unflatten(-2, (-1, size))
         others = [batches.roll(k, -2).flatten(-3, -2) for k in range(1, size)]
         points, partners, axis = x.unsqueeze(-2), torch.stack([own, *others], -2), y.ndim - 1
         try:
-            values = at_pairs(self.kernel(points, partners), points, partners)
+            values = at_pairs(kernel(points, partners), points, partners)
         except RuntimeError as error:
             if "must match the size" not in str(error):
                 raise

@@ -1,13 +1,15 @@
 """Means of a general kernel over all atoms, in tiles and without repeats."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchmv import _torch, devices, memory
-from torchmv.errors import ShapeError
+from torchmv.errors import CompileError
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
-from torchmv.measure.values import Kernel, at_pairs, shape_or_type
+from torchmv.measure.values import Kernel, at_pairs, require_points
 from torchmv.snapshot import STEP, Snapshot
 
 # A simple kernel holds this many arrays of all pairs at once.
@@ -42,19 +44,29 @@ class Interactions:
         tiled: off while a step is traced, since a compiled step has tiles of its own.
         pairs: how many pairs were evaluated.
         untileable: whether a kernel was found to need all its points at once.
+        structured: whether a kernel has summed over neighbours, edges or a mesh.
+        eager_only: the name of such a kernel that cannot be compiled.
+        searches: the latest searches for neighbours.
     """
 
     def __init__(self) -> None:
         self.tiled = True
         self.pairs = 0
         self.untileable = False
+        self.structured = False
+        self.eager_only: str | None = None
+        self.searches: list[Any] = []
         self._finished: list[_Finished] = []
+
+    def require_eager(self, kernel: str) -> None:
+        """Note that the step uses ``kernel``, which cannot be compiled."""
+        if not self.tiled:
+            raise cannot_compile(kernel)
+        self.eager_only = kernel
 
     def mean(self, kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
         """(1/N) Σⱼ kernel(xᵢ, yⱼ)."""
-        if not isinstance(x, Tensor) or x.ndim < 2:
-            got = shape_or_type(x)
-            raise ShapeError(f"mu.interact needs points of shape (..., n, d), got {got}.")
+        require_points(x)
         for finished in self._finished:
             if finished.serves(kernel, x, y):
                 return finished.result.clone()  # Each caller may write to its result.
@@ -75,6 +87,11 @@ class Interactions:
         tiles = [slice(start, start + rows) for start in range(0, x.shape[-2], rows)]
         axis = max(x.ndim, y.ndim) - 2
         return map_tiles(lambda i: _tile_mean(kernel, x[..., i, :], y), tiles, axis, trial.replay)
+
+
+def cannot_compile(kernel: str) -> CompileError:
+    """The error for a step that was to be compiled, but uses ``kernel``."""
+    return CompileError(f'A model with {kernel} cannot be compiled. Use compile=False or "auto".')
 
 
 def _require_all_pairs(x: Tensor, y: Tensor, error: Exception | None) -> None:

@@ -27,6 +27,12 @@ def padded_to(values: Tensor, ndim: int) -> Tensor:
     return values if values.ndim >= ndim else values[(..., *[None] * (ndim - values.ndim))]
 
 
+def require_points(x: Any) -> None:
+    """Refuse points of `Measure.interact` that are not ``(..., n, d)``."""
+    if not isinstance(x, Tensor) or x.ndim < 2:
+        raise ShapeError(f"mu.interact needs points of shape (..., n, d), got {shape_or_type(x)}.")
+
+
 def at_atoms(name: str, values: Any, atoms: Tensor) -> Tensor:
     """The checked result ``(..., N or 1, k, ...)`` of the function ``name`` of the atoms."""
     axis = atoms.ndim - 2
@@ -57,3 +63,10 @@ def at_pairs(values: Any, x: Tensor, y: Tensor) -> Tensor:
 
 def shape_or_type(values: Any) -> object:
     return tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+
+
+def checked_kernel(owner: str, kernel: Any) -> Any:
+    """The function that a structured kernel, named ``owner``, is made of."""
+    if not callable(kernel) or isinstance(kernel, torch.nn.Module) and hasattr(kernel, "integrate"):
+        raise TypeError(f"{owner} needs a plain function as its kernel, got {kernel!r}.")
+    return kernel

@@ -9,7 +9,6 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.values import Kernel
 from torchmv.noise.driver import System
 from torchmv.parallel import collectives
 from torchmv.parallel.shards import Shards
@@ -19,14 +18,16 @@ class ShardedMeasure(EmpiricalMeasure):
     """μ of all N particles, from this process's shard ``(..., n, d)`` of them.
 
     Every call is a collective. An expectation is one all-reduce. `atoms` gathers all N particles,
-    once for each measure; general kernels, `cdf` and `quantile` build on it.
+    once for each measure; general kernels, `cdf`, `quantile` and `gradient` build on it.
     """
 
     def __init__(self, atoms: Tensor, shards: Shards, **options: Any) -> None:
         super().__init__(atoms, **options)
         self._shards: Shards | None = shards  # None while `_atoms` holds all N
         self._all: Tensor | None = None
-        self._rows = shards.rows
+        self._first = shards.rows.start
+        # This has an item while a kernel runs. Copies and derived measures share it.
+        self._in_kernel: list[bool] = []
 
     @property
     def atoms(self) -> Tensor:
@@ -34,39 +35,37 @@ class ShardedMeasure(EmpiricalMeasure):
         if self._shards is None:
             return held
         if self._all is None:
-            self._all = collectives.join(self._shards, held)
+            self._all = collectives.join(self._reachable_shards(), held)
         return self._all
 
     @property
-    def size(self) -> int:
-        return super().size if self._shards is None else self._shards.total
+    def rows(self) -> int:
+        return super().rows if self._shards is None else self._shards.total
 
     @property
-    def _first_row(self) -> int:
-        return self._rows.start
+    def first_row(self) -> int:
+        return self._first
 
-    def cdf(self, x: Tensor) -> Tensor:
-        with self._whole():
-            return super().cdf(x)
-
-    def _average(self, values: Tensor, dim: int) -> Tensor:
-        share = self._atoms.shape[-2] / self.size
-        return self.add_shards(super()._average(values, dim) * share)
-
-    def _pairwise(self, kernel: Kernel, x: Tensor) -> Tensor:
-        # A kernel may call this measure once for each tile, and processes differ in their numbers
-        # of tiles. So gather all atoms first, after which such calls need no collective.
-        with self._whole():
-            return super()._pairwise(kernel, x)
+    def average(self, values: Tensor, dim: int) -> Tensor:
+        share = self._atoms.shape[-2] / self.rows
+        return self.add_shards(super().average(values, dim) * share)
 
     @contextmanager
-    def _whole(self) -> Iterator[None]:
-        held, shards = self._atoms, self._shards
-        self._atoms, self._shards = self.atoms, None
+    def gathered(self) -> Iterator[None]:
+        if self._shards is None:
+            yield
+            return
+        held = self._atoms, self._weights, self._shards
+        atoms, weights = self.atoms, self._weights
+        if weights is not None:
+            weights = weights.rearranged(lambda z: collectives.join(self._reachable_shards(), z))
+        self._atoms, self._weights, self._shards = atoms, weights, None
+        self._in_kernel.append(True)
         try:
             yield
         finally:
-            self._atoms, self._shards = held, shards
+            self._in_kernel.pop()
+            self._atoms, self._weights, self._shards = held
 
     def moved(self, atoms: Tensor | None = None) -> Self:
         moved: Self = super().moved(atoms)
@@ -78,10 +77,22 @@ class ShardedMeasure(EmpiricalMeasure):
         largest = super().maximum(values)
         if self._shards is None:
             return largest
-        return super().maximum(collectives.stack(self._shards, largest))
+        return super().maximum(collectives.stack(self._reachable_shards(), largest))
 
     def add_shards(self, partial: Tensor) -> Tensor:
-        return partial if self._shards is None else collectives.add(self._shards, partial)
+        if self._shards is None:
+            return partial
+        return collectives.add(self._reachable_shards(), partial)
+
+    def _reachable_shards(self) -> Shards:
+        """The shards, for a collective. Processes call a kernel unequally often, and would hang."""
+        assert self._shards is not None
+        if self._in_kernel:
+            raise ValueError(
+                "In a sharded run, a kernel can call only the measure that integrates it, and not "
+                "another made by where, weighted or map. Compute that value before mu.interact."
+            )
+        return self._shards
 
 
 def measure_of(shards: Shards, atoms: Tensor, **options: Any) -> EmpiricalMeasure:
@@ -96,10 +107,13 @@ def measure_of(shards: Shards, atoms: Tensor, **options: Any) -> EmpiricalMeasur
     return ShardedMeasure(atoms, shards, **options)
 
 
-def system_of(shards: Shards, x: Tensor, sizes: tuple[int, int]) -> System:
-    """The system of which this process holds the particles ``x``; ``sizes`` is (m, m0)."""
+def system_of(shards: Shards, x: Tensor, sizes: tuple[int, int], constant: int = 0) -> System:
+    """The system of which this process holds the particles ``x``.
+
+    ``sizes`` is (m, m0), and ``constant`` the number of constant coordinates.
+    """
     system = System((*x.shape[:-1], sizes[0]), sizes[1], x.dtype, x.device)
+    measure = functools.partial(measure_of, shards, constant_coordinates=constant)
     if shards.processes.group is None:
-        return system
-    measure = functools.partial(measure_of, shards)
+        return replace(system, measure=measure) if constant else system
     return replace(system, offset=shards.rows.start, total=shards.total, measure=measure)

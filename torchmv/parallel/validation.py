@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe
+from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import Evaluation, diffusion_at, drift_at
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
@@ -32,11 +33,15 @@ def tracks_gradients(stepper: Stepper, x0: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
-def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) -> None:
-    """Raise an error if any part of the run needs all particles in one process."""
+def require_shardable_modules(stepper: Stepper) -> None:
+    """Refuse a scheme or a kernel that declares that it needs all particles in one process."""
     for module in stepper.modules():
         if not getattr(module, "shardable", True):
             raise ValueError(f"{type(module).__name__} cannot be sharded. Run it in one process.")
+
+
+def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) -> None:
+    """Raise an error if the noise, gradients or a coefficient need all particles in one process."""
     if not isinstance(path, BrownianPath):
         raise ValueError(
             f"A {type(path).__name__} cannot be sharded. Use a BrownianPath, or one process."
@@ -74,7 +79,7 @@ class ShardingCheck:
         self.probe, self.shards = probe, Shards(processes, (_SAMPLE,) * processes.count)
         rows = torch.arange(_SAMPLE, device=probe.x.device) % probe.x.shape[-2]
         x, shift = probe.x.index_select(-2, rows), 0.1 * (processes.rank + 1) / processes.count
-        self.mine = x + (x.abs() + 0.1) * shift * (1 + quasi_random(x))
+        self.mine = displaced(probe.model, x, (x.abs() + 0.1) * shift * (1 + quasi_random(x)))
         self.whole = collectives.join(self.shards, self.mine)
 
     def compare_step(self, stepper: Stepper, path: Path, grid: Grid) -> None:
@@ -100,7 +105,11 @@ class ShardingCheck:
     def particle_axis(self, name: str, f: Callable[..., Any]) -> int | None:
         """The dimension of ``f(t, x, mu)`` that counts particles, or None if all have one value."""
         t, mine, whole = self.probe.times[len(self.probe.times) // 2], self.mine, self.whole
-        values = f(t, mine, measure_of(self.shards, mine)), f(t, whole, EmpiricalMeasure(whole))
+        constant = self.probe.model.constant_coordinates
+        values = (
+            f(t, mine, measure_of(self.shards, mine, constant_coordinates=constant)),
+            f(t, whole, EmpiricalMeasure(whole, constant_coordinates=constant)),
+        )
         return self._compare(name, *(torch.as_tensor(value) for value in values))
 
     def particle_axes(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch, arguments
+from torchmv.coefficients.constants import moving
 from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.values import as_time
 from torchmv.model import McKeanVlasovSDE
@@ -130,7 +131,8 @@ class _Bisection:
     def _point(self, elapsed: float, x: Tensor) -> _Point:
         at = self.scheme.evaluate(self.t + elapsed, x, self.increment)
         # Halving cannot help a non-finite drift, so take the step and let the solver report it.
-        rates = (norm(at.drift.detach()) / (1 + norm(x.detach()))).nan_to_num(0.0, 0.0)
+        size = norm(moving(at.model, x.detach()))
+        rates = (norm(at.drift.detach()) / (1 + size)).nan_to_num(0.0, 0.0)
         return _Point(elapsed, at, rates, at.mu.maximum(rates))
 
     def _cross(self, start: _Point, interval: Interval, active: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchmv.coefficients.constants import moving, with_constants
 from torchmv.errors import ShapeError
 from torchmv.measure.values import Function, shape_or_type
 from torchmv.model import McKeanVlasovSDE
@@ -18,6 +19,7 @@ class Constrained(Stepper):
     makes it a reflected equation, with strong order about 1/2 whatever the scheme.
 
     Initial particles are not moved, and a blow-up is not hidden: non-finite values stay so.
+    The domain gets only the coordinates that move.
 
     Example:
         >>> import torch, torchmv as mv
@@ -54,12 +56,13 @@ class Constrained(Stepper):
         return self.stepper.order
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        free = self.stepper(t, x, increment)
+        stepped = self.stepper(t, x, increment)
+        free = moving(self.model, stepped)
         inside = self.domain(free)
         if not isinstance(inside, Tensor) or inside.shape != free.shape:
             got = shape_or_type(inside)
             raise ShapeError(f"domain must keep the shape {tuple(free.shape)} of x, got {got}.")
-        return torch.where(free.isfinite(), inside, free)
+        return with_constants(torch.where(free.isfinite(), inside, free), stepped)
 
 
 class _Successive(nn.Module):

@@ -4,10 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import torch
 from torch import Tensor
+
+from torchmv.measure.space import checked_coordinates
 
 
 class Domain(ABC):
@@ -40,7 +42,7 @@ class Circle(Domain):
         _checked_interval(self.low, self.high)
         if not math.isfinite(self.high - self.low):
             raise ValueError(f"a Circle needs finite ends; got [{self.low}, {self.high}).")
-        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
+        object.__setattr__(self, "coordinates", checked_coordinates(self.coordinates))
 
     def __call__(self, x: Tensor) -> Tensor:
         return _apply(self._wrap, x, self.coordinates)
@@ -79,7 +81,7 @@ class Box(Domain):
             end = getattr(self, name)
             end = end.tolist() if hasattr(end, "tolist") else end
             object.__setattr__(self, name, tuple(end) if isinstance(end, Sequence) else end)
-        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
+        object.__setattr__(self, "coordinates", checked_coordinates(self.coordinates))
         lists = [v for v in (self.coordinates, self.low, self.high) if isinstance(v, Sequence)]
         self._intervals(len(lists[0]) if lists else 1)
 
@@ -114,7 +116,7 @@ class Positive(Domain):
     reflect: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coordinates", _checked_indices(self.coordinates))
+        object.__setattr__(self, "coordinates", checked_coordinates(self.coordinates))
 
     def __call__(self, x: Tensor) -> Tensor:
         return _apply(lambda z: _confine(z, 0.0, math.inf, self.reflect), x, self.coordinates)
@@ -147,18 +149,6 @@ def _positions(coordinates: Sequence[int] | None, d: int) -> list[int]:
             f"0 to {d - 1}."
         )
     return [k % d for k in coordinates]
-
-
-def _checked_indices(coordinates: Sequence[int] | None) -> tuple[int, ...] | None:
-    if coordinates is None:
-        return None
-    indices = tuple(coordinates) if isinstance(coordinates, Sequence) else (coordinates,)
-    if not indices or not all(isinstance(k, Integral) and not isinstance(k, bool) for k in indices):
-        raise ValueError(
-            f"coordinates must be a list of indices such as [0, 2], or None for all; got "
-            f"{coordinates!r}."
-        )
-    return indices
 
 
 def _checked_interval(low: float, high: float) -> tuple[float, float]:

@@ -39,4 +39,4 @@ class Euler(Stepper):
     def _measure(self, x: Tensor, increment: Increment) -> EmpiricalMeasure:
         # Give the measure a separate view of x, so that Milstein can tell dependence on μ from
         # dependence on x, and still reuse the pairwise sums of the drift.
-        return increment.measure(x.view_as(x) if x.shape[-1] > 1 else x)
+        return increment.measure(x.view_as(x) if self.differentiates and x.shape[-1] > 1 else x)

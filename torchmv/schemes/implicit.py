@@ -12,8 +12,9 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe, ProbeMeasure
+from torchmv.coefficients.constants import constant_count, displaced, moving, with_constants
 from torchmv.coefficients.evaluation import Coefficients
-from torchmv.coefficients.values import like_particles
+from torchmv.coefficients.values import as_drift
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.noise.increment import Increment
@@ -51,7 +52,8 @@ class Implicit(Stepper):
     def implicit_drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """v, in the shape of ``x``."""
         name = self.implicit_name
-        return like_particles(name, getattr(self.model, name)(t, x, mu), x)
+        mu.constant_coordinates = constant = constant_count(self.model, x)
+        return as_drift(name, getattr(self.model, name)(t, x, mu), x, constant)
 
     def check(self, probe: Probe) -> None:
         probe.require_rowwise(self.implicit_name, lambda *at: [self.implicit_drift(*at)])
@@ -79,8 +81,10 @@ class Implicit(Stepper):
             return gap.where(gap > eps**0.25 * right.abs().max() + 1e3 * move.abs().max(), 0)
 
         try:
-            near = error(x + move)
-            return bool(near.any()) and bool((near > error(x + 16 * move) / 2).any())
+            near = error(displaced(self.model, x, move))
+            if not near.any():
+                return False
+            return bool((near > error(displaced(self.model, x, 16 * move)) / 2).any())
         except Exception:  # The points are outside the model's domain.
             return False
 
@@ -97,8 +101,12 @@ class Implicit(Stepper):
             # The measure joins the shards, so that all processes iterate equally often.
             return mu.maximum(flags.to(x.dtype)) > 0
 
-        drift = _StageDrift(self, t, mu)
-        root = newton.fixed_point(lambda y: increment.dt * drift(y), c, x, anywhere)
+        model, drift = self.model, _StageDrift(self, t, mu)
+
+        def change(y: Tensor) -> Tensor:
+            return increment.dt * moving(model, drift(with_constants(y, x)))
+
+        root = newton.fixed_point(change, moving(model, c), moving(model, x), anywhere)
         if _torch.has_values(x) and _torch.any_set(anywhere(root.unsolved)):
             sizes = root.residual.nan_to_num(math.inf, math.inf).where(root.unsolved, 0.0)
             residual = largest(mu.maximum(sizes))
@@ -109,7 +117,7 @@ class Implicit(Stepper):
                 "Take more steps, or an explicit scheme for a drift with jumps."
             )
             raise StepError.at(t, x, increment, root.unsolved, reason, residual)
-        return root.y
+        return with_constants(root.y, x)
 
 
 class ImplicitEuler(Implicit):

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.derivative import require_whole_derivative
+from torchmv.coefficients.constants import moving, with_zeros
 from torchmv.coefficients.derivative import DiffusionDerivative, Findings
 from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.trial import trial
@@ -60,7 +61,7 @@ def milstein_noise(at: Coefficients, lions: bool = True) -> Tensor:
 def _inspect_diffusion(at: Coefficients) -> tuple[Diffusion, bool]:
     """The diffusion, and whether its own columns commute by declaration or by structure."""
     model, x, atoms = at.model, at.x, at.mu.local_atoms
-    if model.commutative or model.noise != "diagonal" or x.shape[-1] == 1:
+    if model.commutative or model.noise != "diagonal" or moving(model, x).shape[-1] == 1:
         return at.diffusion, model.commutative or at.increment.dW.shape[-1] == 1
     state = x.view_as(x) if x is atoms else x  # `Dataflow` must tell it from the atoms.
     with Dataflow(state, atoms) as flow:
@@ -76,7 +77,8 @@ def _own_terms(
     if commutative and diffusion.diagonal and diffusion.common is None:
         # Each σₖ varies with xₖ alone, so one product gives the whole diagonal.
         assert diffusion.own is not None
-        if slope := derivative.along(state=diffusion.own.unsqueeze(0)):
+        direction = with_zeros(diffusion.own, diffusion.constant)
+        if slope := derivative.along(state=direction.unsqueeze(0)):
             yield slope.slope_of(diffusion).times(integrals.squares()).squeeze(0)
     elif slope := derivative.along(state=diffusion.columns(x)):
         own = None if slope.own is None else integrals.own(commutative)
@@ -104,14 +106,15 @@ def _lions_terms(
     numbers = x.numel() // x.shape[-2] * derivative.mu.size
     most = max(1, _BATCH_NUMBERS // (numbers * sum(diffusion.sizes(x))))
     interactions = derivative.mu.interactions
-    if interactions.pairs and interactions.tiled:
+    if (interactions.pairs or interactions.structured) and interactions.tiled:
         most = min(most, _BATCH_TILES)
     total = None
     for inner, outer, common in integrals.factors(most):
         directions = diffusion.times(inner)
         if findings.ranks:  # Only Legendre's factors already have the size of an increment.
             scale = 1.0 if integrals.legendre else integrals.dt**0.5
-            slope = derivative.across(directions, scale, batched=not findings.untracked)
+            batched = not (findings.untracked or interactions.eager_only)
+            slope = derivative.across(directions, scale, batched)
         elif not (slope := derivative.along(atoms=directions)):
             return
         term = slope.slope_of(diffusion).times(outer, common).sum(0)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchmv import arguments
+from torchmv.coefficients.constants import moving
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
@@ -43,7 +44,7 @@ class StateTamedEuler(Stepper):
 
     def divisor(self, x: Tensor, step_size: float) -> Tensor:
         """1 + δ^rate · (|x| / radius)^power, ``(..., N, 1)``."""
-        return 1 + step_size**self.rate * (norm(x) / self.radius) ** self.power
+        return 1 + step_size**self.rate * (norm(moving(self.model, x)) / self.radius) ** self.power
 
     def extra_repr(self) -> str:
         return f"power={self.power}, rate={self.rate}, radius={self.radius}"

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchmv import arguments
+from torchmv.coefficients.constants import moving, with_constants
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
@@ -38,8 +39,8 @@ class TruncatedEuler(Stepper):
 
     def truncated(self, x: Tensor, step_size: float) -> Tensor:
         """π(x), the nearest point of the ball of radius R."""
-        bound = self.radius / step_size**self.rate
-        return x / (norm(x) / bound).clamp(min=1)
+        bound, state = self.radius / step_size**self.rate, moving(self.model, x)
+        return with_constants(state / (norm(state) / bound).clamp(min=1), x)
 
     def extra_repr(self) -> str:
         return f"radius={self.radius}, rate={self.rate}"

@@ -12,10 +12,11 @@ from torchmv import _torch
 from torchmv.checks.mistakes import (
     find_mistakes,
     ignored_common_noise,
+    refuse_moved_constants,
     refuse_torchsde_methods,
     warn_each,
 )
-from torchmv.checks.probe import SAMPLE_SIZES, Probe
+from torchmv.checks.probe import SAMPLE_SIZES, Probe, sample_rows
 from torchmv.coefficients.trial import trial
 from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
@@ -63,7 +64,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
     A loop over seeds pays for that only once, and a training loop in its calls 1, 2, 4, 8, ...
     """
     times = [grid.time(step) for step in sorted({0, grid.steps // 2, grid.steps - 1})]
-    conditions, passed, calls = _conditions(x0, times), vars(stepper).get("_passed"), 1
+    conditions, passed, calls = _conditions(stepper, x0, times), vars(stepper).get("_passed"), 1
     if passed is not None and conditions is not None:
         if not (valid := passed.holds(conditions)) and passed.is_in_training(conditions):
             calls = passed.calls = passed.calls + 1
@@ -76,6 +77,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         probe = Probe.of(stepper.model, x0, times)
         probe.require_independent_replicas()
         stepper.check(probe)
+        refuse_moved_constants(stepper, probe, grid.dt)
         mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
     warn_each(mistakes)
     trainable = any(x.requires_grad for x in before.tensors)
@@ -87,11 +89,11 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
     return passed
 
 
-def _conditions(x0: Tensor, times: list[float]) -> list[object] | None:
+def _conditions(stepper: Stepper, x0: Tensor, times: list[float]) -> list[object] | None:
     """All that the checks depend on besides the stepper; None if that is too much to keep."""
     if not _torch.is_ordinary(x0) or x0.device.type != "cpu":
         return None
-    rows = x0.detach().narrow(-2, 0, min(x0.shape[-2], max(SAMPLE_SIZES)))
+    rows = sample_rows(stepper.model, x0.detach(), min(x0.shape[-2], max(SAMPLE_SIZES)))
     if rows.numel() > _MOST_KEPT or _torch.in_transform():
         return None
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()

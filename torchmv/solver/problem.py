@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchmv.checks.particles import check_particles
 from torchmv.checks.probe import Probe
+from torchmv.coefficients.constants import constant_count
+from torchmv.measure.guard import tolerating
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import Driver
 from torchmv.noise.grid import Grid
@@ -15,7 +17,7 @@ from torchmv.noise.path import Path
 from torchmv.parallel.measure import system_of
 from torchmv.parallel.processes import Processes
 from torchmv.parallel.shards import Shards
-from torchmv.parallel.validation import require_shardable
+from torchmv.parallel.validation import require_shardable, require_shardable_modules
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.footprint import require_memory
 from torchmv.solver.model_checks import check_model
@@ -51,12 +53,17 @@ class Problem:
                     f"got {type(stepper).__name__}."
                 )
             check_particles(stepper, x0)
-            passed = check_model(stepper, x0, grid)
-            if processes.group is not None:
-                require_shardable(stepper, x0, path, passed.probe)
+            constant = constant_count(stepper.model, x0)
+            if processes.group is None:
+                passed = check_model(stepper, x0, grid)
+            else:
+                require_shardable_modules(stepper)
+                with tolerating():  # The weights of one shard may all be zero.
+                    passed = check_model(stepper, x0, grid)
+                    require_shardable(stepper, x0, path, passed.probe)
         shards = Shards.of(processes, x0.shape[-2])
         with processes.together():
-            driver = path.bind(system_of(shards, x0, passed.probe.sizes), grid)
+            driver = path.bind(system_of(shards, x0, passed.probe.sizes, constant), grid)
             require_memory(stepper, x0, driver, passed.probe)
         return cls(stepper, x0, path, driver, shards, passed.probe, passed.trainable, passed.loops)
 

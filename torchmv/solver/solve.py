@@ -9,6 +9,7 @@ from torch.distributed import ProcessGroup
 
 from torchmv import memory
 from torchmv.checks.mistakes import check_outputs
+from torchmv.measure.guard import tolerating
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
 from torchmv.outer_modes import uncompiled
@@ -152,7 +153,7 @@ def _check_shards(
         "checkpoint": checkpoint and {"every": checkpoint.every},
         "compile": compile,
     }
-    with restoring_state(problem.stepper, record.functions, record.rate):
+    with restoring_state(problem.stepper, record.functions, record.rate), tolerating():
         require_agreement(processes, problem.settings() | record.settings() | shared)
         check = ShardingCheck(processes, problem.probe)
         check.compare_step(problem.stepper, problem.path, problem.driver.grid)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchmv import arguments, memory
 from torchmv.storage.atomic import replacing, write_error
 from torchmv.storage.fingerprint import (
+    SPARSE,
     Defaulted,
     Private,
     differences,
@@ -127,6 +128,11 @@ class Store:
                 kinds = [Defaulted] if _COMPLETE in stored else [Defaulted, Private]
                 optional = self.settings.keys() - fingerprint(settings, kinds).keys()
                 names = {*(optional - stored.keys()), *(excused(self.parts) if excused else ())}
+                # An older file describes a large sparse tensor by its dense form, if that fitted.
+                sparse = [name for name, text in self.settings.items() if text.startswith(SPARSE)]
+                names |= {
+                    name for name in sparse if not stored.get(name, SPARSE).startswith(SPARSE)
+                }
             compared = _without(stored, names), _without(self.settings, names)
             require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)
             if not os.access(self.path.parent, os.W_OK):

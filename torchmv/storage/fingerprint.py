@@ -23,6 +23,8 @@ Description = tuple[str, Mapping[Any, Any]]
 
 _DEEPEST = 12
 _LONGEST_LIST = 64
+# A sparse tensor with more places than this is described by its entries, in a text with this start.
+_MOST_DENSE, SPARSE = 2**24, "sparse "
 _ENTRY_POINTS = ("drift", "diffusion", "common_diffusion", "forward", "__call__", "draw")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module_names})
@@ -113,6 +115,10 @@ def _describe(value: Any) -> Description:
             return repr(value), {}
         case numbers.Real():
             return _describe_number(value), {}
+        case Tensor() if value.layout is not torch.strided and value.numel() > _MOST_DENSE:
+            listed = value.detach().to_sparse_coo().coalesce()
+            entries = digest(listed.indices()) + digest(listed.values())
+            return f"{SPARSE}{tuple(value.shape)} #{short_hash(entries)}", {}
         case Tensor():
             return (f"tensor({value.tolist()!r})" if value.numel() == 1 else digest(value)), {}
         case np.ndarray():
@@ -207,7 +213,7 @@ def _class_members(kind: type) -> dict[str, Any]:
         for name, member in vars(base).items()
     }
     reached: dict[str, Any] = {}
-    pending = [*_ENTRY_POINTS, "noise", "commutative"]
+    pending = [*_ENTRY_POINTS, "noise", "commutative", "constant_coordinates"]
     while pending:
         if (name := pending.pop()) in defined and name not in reached:
             reached[name] = defined[name]

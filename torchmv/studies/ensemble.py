@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer
+from torchmv.coefficients.constants import moving
 from torchmv.coefficients.values import as_time, diffusion_at
 from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
@@ -196,6 +197,7 @@ class Ensemble:
 
         It is zero where x and y agree to round-off.
         """
+        x, y = moving(self.stepper.model, x), moving(self.stepper.model, y)
         domain = getattr(self.stepper, "domain", None)
         difference = getattr(domain, "difference", torch.sub)(x, y)
         round_off = 8 * torch.finfo(self.dtype).eps * x.abs()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmv.arguments import integer, positive
 from torchmv.checks.comparison import differs
+from torchmv.coefficients.constants import constant_count
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
@@ -69,7 +70,7 @@ def mlmc(
             "raise it, or lower the coarsest level's particles and steps"
         )
     with restoring_state(stepper, functional), torch.no_grad():
-        _evaluate(functional, ensemble.start(range(3), levels[1].particles))
+        _evaluate(ensemble, functional, ensemble.start(range(3), levels[1].particles))
     progress = ensemble.progress("mlmc", functional=functional, particles=particles, steps=steps)
 
     taken = 0
@@ -90,9 +91,10 @@ def mlmc(
     return result
 
 
-def _evaluate(functional: Functional, x: Tensor) -> Tensor:
+def _evaluate(ensemble: Ensemble, functional: Functional, x: Tensor) -> Tensor:
+    mu = EmpiricalMeasure(x, constant_coordinates=constant_count(ensemble.stepper.model, x))
     try:
-        values = functional(EmpiricalMeasure(x))
+        values = functional(mu)
     except (RuntimeError, ValueError) as error:
         if "scalar" not in str(error).lower():
             raise
@@ -110,13 +112,15 @@ def _evaluate(functional: Functional, x: Tensor) -> Tensor:
     return values.flatten().double()
 
 
-def _require_separate_replicas(functional: Functional, x: Tensor, values: Tensor) -> None:
+def _require_separate_replicas(
+    ensemble: Ensemble, functional: Functional, x: Tensor, values: Tensor
+) -> None:
     """Refuse a functional whose `values` for some replicas of `x` change with the others."""
     kept = (len(x) + 1) // 2
     others_replaced = torch.cat([x[:kept], x[:1].expand_as(x[kept:])])
 
     def changed(atoms: Tensor) -> bool:
-        return differs(values[:kept], _evaluate(functional, atoms)[:kept], roundings)
+        return differs(values[:kept], _evaluate(ensemble, functional, atoms)[:kept], roundings)
 
     roundings = 100 * torch.finfo(x.dtype).eps / torch.finfo(values.dtype).eps
     if changed(others_replaced) and not changed(x):  # a random functional cannot be judged
@@ -136,13 +140,13 @@ def _sample(
         x0, path = ensemble.start(replicas, level.particles), ensemble.path(replicas, level.steps)
         with progress.saving_warnings(level.steps):
             final = ensemble.solve(x0, path, level.steps).final
-        fine = correction = _evaluate(functional, final)
+        fine = correction = _evaluate(ensemble, functional, final)
         if not replicas.start:
             with restoring_state(ensemble.stepper, functional):
-                _require_separate_replicas(functional, final, fine)
+                _require_separate_replicas(ensemble, functional, final, fine)
         if level.level:
             halves = ensemble.solve_halves(x0, path, level.steps // 2).flatten(0, 1)
-            correction = fine - _evaluate(functional, halves).view(-1, 2).mean(-1)
+            correction = fine - _evaluate(ensemble, functional, halves).view(-1, 2).mean(-1)
         variance, mean = torch.var_mean(torch.stack([correction, fine]), -1, correction=0)
         if not variance.isfinite().all():
             raise ValueError(

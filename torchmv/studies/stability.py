@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import finite
+from torchmv.coefficients.constants import moving
 from torchmv.errors import AccuracyWarning, DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.schemes.stepper import Stepper
@@ -141,7 +142,8 @@ def stability(
     progress = ensemble.progress("stability", *schemes.values(), **settings)
 
     def moment(mu: EmpiricalMeasure) -> Tensor:
-        return mu.expect(lambda y: torch.linalg.vector_norm(y, dim=-1, keepdim=True) ** p)
+        states = moving(first.model, mu.local_atoms)
+        return mu.expect(lambda _: torch.linalg.vector_norm(states, dim=-1, keepdim=True) ** p)
 
     def moments(scheme: Ensemble, count: int, group: range, x0: Tensor | None = None) -> Tensor:
         """Final and peak moments (replicas, 2). Diverging replicas are found by bisection."""

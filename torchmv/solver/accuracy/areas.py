@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmv.coefficients.constants import moving, with_constants, without_last
 from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.schemes.stepper import Stepper
@@ -65,9 +66,11 @@ class AreaCheck:
             weights = _combination(entries.detach())
             values = (entries[..., rows, :] * weights).sum(-1)
             # Most diffusions read so many atoms that one pass over all rows rules a warning out.
-            if _effective(_length(_slope(values, atoms))) * _MARGIN >= self.needed * len(rows):
+            pooled = moving(self.model, _slope(values, atoms))
+            if _effective(_length(pooled)) * _MARGIN >= self.needed * len(rows):
                 return None
             slopes = torch.stack([_slope(value, atoms) for value in values.unbind(-1)])
+        slopes = moving(self.model, slopes)
         if _effective(_length(slopes)) * _MARGIN >= self.needed:
             return None
 
@@ -86,11 +89,13 @@ class AreaCheck:
         if effective * _MARGIN >= self.needed or not strength * self.needed > 1:
             return None
 
-        def value(atoms: Tensor) -> Tensor:
-            return (_entries(diffusion(x, atoms), x)[..., rows[0], :].detach() * weights).sum(-1)
+        def value(state: Tensor) -> Tensor:
+            moved = diffusion(x, with_constants(state, atoms))
+            return (_entries(moved, x)[..., rows[0], :].detach() * weights).sum(-1)
 
         noise = (own if sigma.diagonal else own.norm(dim=-1)).abs() * self.driver.grid.dt**0.5
-        if _has_order_statistic(entries) and not _persists(value, atoms, slopes[0], noise):
+        state = moving(self.model, atoms)
+        if _has_order_statistic(entries) and not _persists(value, state, slopes[0], noise):
             return None
         return effective
 
@@ -111,6 +116,7 @@ class AreaCheck:
 
 def _entries(diffusion: Diffusion, x: Tensor) -> Tensor:
     """All entries of σ and σ⁰, as ``(..., n, k)``."""
+    x = without_last(x, diffusion.constant)
     own = diffusion.own.unsqueeze(-1) if diffusion.diagonal and diffusion.own is not None else None
     parts = [diffusion.own if own is None else own, diffusion.common]
     return torch.cat([p.expand(*x.shape, -1).flatten(-2) for p in parts if p is not None], -1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmv.coefficients.constants import moving, with_zeros, without_last
 from torchmv.coefficients.values import Diffusion, diffusion_at, drift_at
 from torchmv.noise.grid import Grid
 from torchmv.schemes.state_tamed import StateTamedEuler
@@ -134,11 +135,11 @@ class TamingCheck:
 
     def _message(self, effect: str, sample: Sample) -> str:
         if self.by_state:
-            name = type(self.scheme).__name__
+            name, states = type(self.scheme).__name__, moving(self.scheme.model, sample.atoms)
             cause = f"The taming in {name}({self.scheme.extra_repr()})"
             advice = (
                 "Set radius to the size of the states, which reach "
-                f"{float(sample.atoms.norm(dim=-1).max()):.2g} there. If they are far out only for "
+                f"{float(states.norm(dim=-1).max()):.2g} there. If they are far out only for "
                 "a while, use"
             )
         else:
@@ -156,12 +157,12 @@ class TamingCheck:
 
 def _amplitude(diffusion: Diffusion, x: Tensor) -> Tensor:
     """The standard deviation that the noise gives each coordinate in a unit of time."""
-    variance = torch.zeros_like(x)
+    variance = torch.zeros_like(without_last(x, diffusion.constant))
     if (own := diffusion.own) is not None:
         variance = variance + (own.square() if diffusion.diagonal else own.square().sum(-1))
     if diffusion.common is not None:
         variance = variance + diffusion.common.square().sum(-1)
-    return variance.detach().sqrt()
+    return with_zeros(variance.detach().sqrt(), diffusion.constant)
 
 
 def _finite(values: Tensor) -> Tensor:

@@ -5,9 +5,12 @@ from torch import Tensor
 
 from torchmv.checks.particles import non_finite
 from torchmv.errors import DivergenceError
-from torchmv.parallel.shards import Shards
+from torchmv.measure.guard import NoWeightError
+from torchmv.snapshot import restoring_state
+from torchmv.solver.backends.eager import Eager
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import Backend, State
+from torchmv.solver.problem import Problem
 
 
 class FinitenessCheck(Scheduled):
@@ -17,9 +20,9 @@ class FinitenessCheck(Scheduled):
     after a failure to repeat the steps since the last check one by one.
     """
 
-    def __init__(self, schedule: Schedule, backend: Backend, shards: Shards) -> None:
+    def __init__(self, schedule: Schedule, backend: Backend, problem: Problem) -> None:
         super().__init__(schedule)
-        self.backend, self.shards = backend, shards
+        self.backend, self.shards, self._eager = backend, problem.shards, Eager(problem)
 
     def begin(self, state: State) -> None:
         self._finite = state.at(state.step, state.x.detach())
@@ -39,9 +42,20 @@ class FinitenessCheck(Scheduled):
         for step in range(before.step + 1, failed.step + 1):
             after = failed if step == failed.step else self.backend.advance(before, step)
             if count := self._count(after.x):
+                self._raise_hidden_error(before)
                 x = before.x
                 whole = x.new_empty(()).expand(*x.shape[:-2], self.shards.total, x.shape[-1])
                 error = DivergenceError(step, after.t, count, whole)
                 error.state = x  # The message counts all particles, and the state is this shard.
                 raise error
             before = after
+
+    def _raise_hidden_error(self, before: State) -> None:
+        """Take the step eagerly, since a recorded or compiled one gives NaN for some errors."""
+        try:
+            with restoring_state(self._eager.stepper):
+                self._eager.advance(before, before.step + 1)
+        except NoWeightError:
+            raise
+        except Exception:  # The divergence is what the user should hear of.
+            return

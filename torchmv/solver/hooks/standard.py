@@ -25,7 +25,7 @@ def standard_hooks(
 ) -> list[Hook]:
     """The user's hooks may change the model, so they follow the review and precede a checkpoint."""
     schedule = Schedule(problem, backend.compiled, users)
-    finiteness = FinitenessCheck(schedule, backend, problem.shards)
+    finiteness = FinitenessCheck(schedule, backend, problem)
     recorder = Recorder(record, problem, backend, finiteness)
     hooks = [finiteness, recorder, Review(schedule, problem, hurried)]
     if file is None:

@@ -1,0 +1,153 @@
+"""A kernel of the difference of two particles, summed on a mesh by the fast Fourier transform."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchmv import arguments, memory
+from torchmv.errors import ShapeError
+from torchmv.measure import space
+from torchmv.measure.base import Measure, StructuredKernel
+from torchmv.measure.mesh import MIN_NODES, Axis, Mesh
+from torchmv.measure.values import Function, checked_kernel, padded_to, shape_or_type, widened
+
+# The displacements, the kernel's values and temporaries, and their transforms take about so many
+# numbers for each node and coordinate.
+_NUMBERS_PER_NODE = 12
+
+
+class Convolution(nn.Module, StructuredKernel):
+    """The mean of ``kernel(x − y)`` over the atoms, on a mesh of ``bins`` nodes a side.
+
+    The kernel maps differences ``(..., M, c)`` of up to three coordinates to ``(..., M, k)``. If it
+    is not finite at 0, it counts as 0 there. For a smooth kernel, the error of the result and of
+    its derivative is of second order in the spacing. It runs eagerly, and sharded.
+
+    Args:
+        period: a number, or one for each of the ``coordinates`` with None for an open one. The
+            kernel gets the shortest difference. An open side spans the particles and the points,
+            so a far outlier coarsens it.
+        coordinates: those whose differences the kernel gets; by default all that move.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x = torch.tensor([[0.0], [torch.pi / 2]])
+        >>> sine = mv.Convolution(torch.sin, bins=256, period=2 * torch.pi)
+        >>> mv.EmpiricalMeasure(x).interact(sine, x).flatten().round(decimals=3)
+        tensor([-0.5000,  0.5000])
+    """
+
+    def __init__(
+        self,
+        kernel: Function,
+        bins: int,
+        period: space.Period = None,
+        coordinates: space.Coordinates = None,
+    ) -> None:
+        super().__init__()
+        self.kernel = checked_kernel("Convolution", kernel)
+        self.bins = arguments.integer("bins", bins, minimum=MIN_NODES)
+        self.period = space.checked_period(period)
+        self.coordinates = space.checked_coordinates(coordinates)
+
+    def integrate(self, mu: Measure, x: Tensor) -> Tensor:
+        chosen, periods = space.resolve(self.coordinates, self.period, mu, x)
+        mu.interactions.structured = True
+        mu.interactions.require_eager("a Convolution kernel")
+        atoms, weights = mu.local_atoms, mu.weights
+        replicas = torch.broadcast_shapes(x.shape[:-2], atoms.shape[:-2])
+        self._require_room(periods, replicas.numel(), atoms)
+        points = atoms if x is atoms else x.to(atoms.dtype).expand(*replicas, -1, -1)
+        mesh = self._mesh(mu, points, chosen, periods)
+        masses = None
+        if weights is not None:  # An atom that is left out may be NaN.
+            atoms, masses = torch.where(weights.kept, atoms, 0), weights.density.squeeze(-1)
+        spread = mesh.spread(space.columns(atoms.expand(*replicas, -1, -1), chosen), masses)
+        values, shape = self._values(mesh.axes, replicas)
+        field = _convolved(mesh, mu.add_shards(spread) / mu.rows, values)
+        return mesh.read(field, space.columns(points, chosen)).unflatten(-1, shape)
+
+    def extra_repr(self) -> str:
+        return f"bins={self.bins}, period={self.period}, coordinates={self.coordinates}"
+
+    def _require_room(self, periods: Sequence[float], replicas: int, like: Tensor) -> None:
+        if len(periods) > 3:
+            raise ValueError(
+                f"A Convolution takes up to three coordinates, but would get {len(periods)}. "
+                "Choose them with coordinates=, or use a plain kernel."
+            )
+        nodes = math.prod(self.bins * (1 if period < math.inf else 2) for period in periods)
+        memory.require(
+            _NUMBERS_PER_NODE * len(periods) * nodes * replicas * like.element_size(),
+            f"a mesh of {' × '.join([str(self.bins)] * len(periods))} nodes for each replica",
+            "Use fewer bins or replicas.",
+            like.device,
+        )
+
+    def _mesh(self, mu: Measure, x: Tensor, chosen: list[int], periods: list[float]) -> Mesh:
+        """A mesh that is periodic, or else holds the atoms and the points ``x``."""
+        atoms, bounds = mu.local_atoms, {}
+        for k in (k for k, period in zip(chosen, periods, strict=True) if period == math.inf):
+            values = torch.ops.aten.detach(atoms).narrow(-1, k, 1)
+            points = values if x is atoms else torch.ops.aten.detach(x).narrow(-1, k, 1)
+            bounds[k] = [corner.squeeze(-1) for corner in mu.bounds(values, points)]
+        sides = [high - low for low, high in bounds.values()]
+        axes = [
+            Axis.around(bounds[k][0], bounds[k][1], self.bins, torch.stack(sides, -1).amax(-1))
+            if k in bounds
+            else Axis.circle(period, self.bins, x.select(-1, 0))
+            for k, period in zip(chosen, periods, strict=True)
+        ]
+        return Mesh(axes)
+
+    def _values(self, axes: Sequence[Axis], replicas: torch.Size) -> tuple[Tensor, torch.Size]:
+        """The kernel ``(..., k, *offsets)`` at the differences of nodes, and the shape of its k."""
+        offsets = torch.meshgrid(*(axis.offsets() for axis in axes), indexing="ij")
+        spacings = torch.stack(torch.broadcast_tensors(*(axis.spacing for axis in axes)), -1)
+        whole = torch.stack(offsets, -1).flatten(0, -2)
+        # A singular kernel is not evaluated at 0, where it would spoil its parameters' gradients.
+        singular = ~self._at(torch.zeros_like(spacings)).isfinite()
+        singular = singular.flatten(len(replicas) + 1).any(-1, keepdim=True)
+        skipped = singular & (whole == 0).all(-1, keepdim=True)
+        values = self._at(torch.where(skipped, 1, whole) * spacings)
+        values = torch.where(padded_to(skipped, values.ndim), 0, values)
+        columns = values.flatten(len(replicas) + 1).mT
+        return columns.unflatten(-1, offsets[0].shape), values.shape[len(replicas) + 1 :]
+
+    def _at(self, differences: Tensor) -> Tensor:
+        values, axis = self.kernel(differences), differences.ndim - 2
+        shape = values.shape if isinstance(values, Tensor) and not values.is_complex() else ()
+        if len(shape) < differences.ndim or shape[axis] != differences.shape[axis]:
+            raise ShapeError(
+                f"The kernel of a Convolution must map differences {tuple(differences.shape)} to "
+                f"real values (..., M, k), got {shape_or_type(values)}. Keep the last dimension, "
+                "with keepdim=True in sums."
+            )
+        return widened(values, differences).to(differences.dtype)
+
+
+def _convolved(mesh: Mesh, masses: Tensor, kernel: Tensor) -> Tensor:
+    """The convolution ``(..., k, nodes)`` of ``masses`` on the mesh with the ``kernel``."""
+    masses, dims = masses.unflatten(-1, mesh.shape), list(range(-len(mesh.axes), 0))
+    for dim, axis in zip(dims, mesh.axes, strict=True):
+        offsets = axis.offsets()
+        # Half a period away there are two nearest images, and each gets half the weight.
+        halves = torch.where(2 * offsets.abs() == axis.length, 0.5, 1.0).to(kernel.dtype)
+        kernel = _folded(kernel * padded_to(halves, -dim), dim, offsets % axis.length, axis.length)
+        masses = _folded(masses, dim, axis.places(), axis.length)
+    spectrum = torch.fft.rfftn(masses, dim=dims) * torch.fft.rfftn(kernel, dim=dims)
+    field = torch.fft.irfftn(spectrum, [axis.length for axis in mesh.axes], dims)
+    for dim, axis in zip(dims, mesh.axes, strict=True):
+        field = field.index_select(dim, axis.places())
+    return field.flatten(dims[0])
+
+
+def _folded(values: Tensor, dim: int, places: Tensor, length: int) -> Tensor:
+    """The sums of ``values`` over equal ``places`` on a circle, along ``dim``."""
+    shape = list(values.shape)
+    shape[dim] = length
+    return values.new_zeros(shape).scatter_add(
+        dim, padded_to(places, -dim).expand_as(values), values
+    )

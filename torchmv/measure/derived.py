@@ -1,0 +1,145 @@
+"""Measures that are made from a measure: conditioned, reweighted or mapped."""
+
+import contextlib
+import copy
+import functools
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchmv.errors import ShapeError
+from torchmv.measure import guard
+from torchmv.measure.base import Measure
+from torchmv.measure.values import Function, shape_or_type
+from torchmv.measure.weights import Weights
+
+
+class DerivableMeasure(Measure):
+    """A base class of `EmpiricalMeasure`.
+
+    A derived measure is a copy with other weights or other atoms. Both are functions of the
+    particles, so autograd gives its Lions derivative.
+    """
+
+    def where(self, select: Function | Tensor) -> Self:
+        """μ given ``select``: flags ``(..., N, 1)``, or a function of the atoms that gives them.
+
+        If no atom is selected, every integral is 0. `mass` is multiplied by the selected share.
+
+        Example:
+            >>> import torch, torchmv as mv
+            >>> mu = mv.EmpiricalMeasure(torch.tensor([[-1.0], [1.0], [2.0], [6.0]]))
+            >>> positive = mu.where(lambda y: y > 0)
+            >>> positive.mean().item(), positive.mass.item()
+            (3.0, 0.75)
+        """
+
+        def flags(values: Tensor) -> Tensor:
+            if isinstance(values, Tensor) and values.dtype != torch.bool:
+                raise TypeError(
+                    f"mu.where needs boolean flags, got {values.dtype}. Compare, as in "
+                    "y[..., 1:] == 0; for weights, use mu.weighted."
+                )
+            return values
+
+        checked = flags(select) if not callable(select) else lambda y: flags(select(y))
+        kept = self._one_for_each("The selection in mu.where", checked) != 0
+        return self._reweighted(kept, None)
+
+    def weighted(self, log_weight: Function | Tensor) -> Self:
+        """e^w μ, normalised, for log-weights w ``(..., N, 1)`` or a function that gives them.
+
+        Log-weights of any size are safe, and −inf leaves an atom out. `mass` is multiplied by
+        ∫ e^w dμ.
+
+        Example:
+            >>> import torch, torchmv as mv
+            >>> mu = mv.EmpiricalMeasure(torch.tensor([[1.0], [3.0]]))
+            >>> mu.weighted(torch.log).mean(), mu.weighted(torch.log).mass
+            (tensor([[2.5000]]), tensor([[2.]]))
+        """
+        logs = self._one_for_each("The log-weight in mu.weighted", log_weight)
+        derived: Self = self._reweighted(logs != -math.inf, logs)
+        assert derived._weights is not None
+        failed = derived._weights.empty
+        failed = failed if self._weights is None else failed & ~self._weights.empty
+        if not guard.can_raise(failed):
+            derived._weights = derived._weights.undefined_where(failed)
+        elif guard.holds_anywhere(failed):
+            raise guard.NoWeightError(
+                "All log-weights in mu.weighted are -inf, so they cannot be normalised. Keep them "
+                "in logarithms, where they do not underflow; for a set that may be empty, use "
+                "mu.where."
+            )
+        return derived
+
+    def map(self, f: Function | Tensor) -> Self:
+        """The law of f(Y), for values ``(..., N, k)`` or a function of the atoms that gives them.
+
+        Example:
+            >>> import torch, torchmv as mv
+            >>> mu = mv.EmpiricalMeasure(torch.tensor([[1.0, 10.0], [3.0, 30.0]]))
+            >>> mu.map(lambda y: y[..., 1:]).var()
+            tensor([[100.]])
+        """
+        values = self._of_atoms("The function in mu.map", f)
+        if values.ndim != self._atoms.ndim or values.is_complex():
+            raise ShapeError(
+                f"mu.map needs real vectors (..., N, k), got {values.dtype} of shape "
+                f"{tuple(values.shape)}. Flatten matrices, and split complex numbers."
+            )
+        derived: Self = self.moved(values)
+        points = self._points
+        derived._shuffle, derived.constant_coordinates = self._shuffle, 0
+        if points is not None and callable(f):
+            derived._iterate = self._iterate
+            derived._points = functools.cache(lambda: f(points()).to(values.dtype))
+        return derived
+
+    @property
+    def mass(self) -> Tensor:
+        """The product ``(..., 1, 1)`` of the factors that `where` and `weighted` divided out."""
+        if self._weights is None:
+            return self._atoms.new_ones(*self._atoms.shape[:-2], 1, 1)
+        return self._weights.mass
+
+    @property
+    def log_mass(self) -> Tensor:
+        """The logarithm of `mass`, which neither overflows nor underflows."""
+        return torch.zeros_like(self.mass) if self._weights is None else self._weights.log_mass
+
+    def _of_atoms(self, name: str, given: Function | Tensor) -> Tensor:
+        """The values at the local atoms, from a function or from a tensor with a row for each."""
+        if callable(given):
+            return self.evaluate(given, name)
+        held = self._atoms.shape[-2]
+        if isinstance(given, Tensor) and 2 <= given.ndim <= self._atoms.ndim:
+            if given.shape[-2] == self.rows != held:
+                given = given.narrow(-2, self.first_row, held)
+            with contextlib.suppress(RuntimeError):  # One tensor may serve all replicas.
+                return self._checked(name, given.expand(*self._atoms.shape[:-1], -1))
+        raise ShapeError(
+            f"{name} must be a function of the atoms, or a tensor (..., {self.size}, k) with a row "
+            f"for each; got {shape_or_type(given)}."
+        )
+
+    def _one_for_each(self, name: str, given: Function | Tensor) -> Tensor:
+        values = self._of_atoms(name, given)
+        if values.shape[self._atoms.ndim - 1 :] != (1,) or values.is_complex():
+            raise ShapeError(
+                f"{name} must have one real value for each atom, (..., N, 1); got shape "
+                f"{tuple(values.shape)}. Choose a coordinate, as in y[..., 1:2], or reduce with "
+                "keepdim=True."
+            )
+        return values
+
+    def _reweighted(self, kept: Tensor, logs: Tensor | None) -> Self:
+        """A copy that keeps only the atoms ``kept``, and adds ``logs`` to the log-weights."""
+        if (old := self._weights) is not None:
+            kept = old.kept & kept
+            logs = old.logs if logs is None else logs if old.logs is None else old.logs + logs
+        derived: Self = copy.copy(self)
+        derived._weights = Weights.of(self, kept, logs, self._atoms.dtype)
+        return derived

@@ -1,0 +1,122 @@
+"""A kernel that acts along the weighted edges of a graph."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmv import _torch, devices
+from torchmv.measure.base import Measure, StructuredKernel
+from torchmv.measure.pair_list import Pairs, by_coordinate, by_particle, pair_sums, partners
+from torchmv.measure.values import Kernel, at_pairs, checked_kernel, require_points
+from torchmv.measure.weighted_sums import row_sums
+
+
+class Network(nn.Module, StructuredKernel):
+    """Σⱼ Wᵢⱼ kernel(xᵢ, xⱼ), with the ``weights`` W as given and no division by N.
+
+    Row i of the particles is node i. The cost is that of the edges. Dense weights compile, sparse
+    ones run eagerly, and neither can be sharded.
+
+    Args:
+        weights: ``(N, N)``, dense or in a sparse layout. They may be an `nn.Parameter`, or be
+            computed from one in the coefficient. Dense ones may differ between replicas. With
+            sparse ones, the kernel gets the edges as a list: both arguments are ``(..., P, 1, d)``.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> x, weights = torch.tensor([[1.0], [4.0]]), torch.tensor([[0.0, 2.0], [0.0, 0.0]])
+        >>> pull = mv.Network(lambda x, y: y - x, weights.to_sparse())
+        >>> mv.EmpiricalMeasure(x).interact(pull, x).flatten()
+        tensor([6., 0.])
+    """
+
+    shardable = False
+    weights: Tensor
+
+    def __init__(self, kernel: Kernel, weights: Tensor) -> None:
+        super().__init__()
+        self.kernel = checked_kernel("Network", kernel)
+        if not isinstance(weights, Tensor) or weights.is_complex():
+            raise TypeError(
+                f"The weights of a Network must be a real tensor, got {type(weights).__name__}. "
+                "Convert an array with torch.as_tensor, and a list of edges with "
+                "torch.sparse_coo_tensor(edges, values, (N, N))."
+            )
+        sparse = weights.layout is not torch.strided
+        if weights.ndim < 2 or (sparse and (weights.ndim > 2 or weights.dense_dim())):
+            raise ValueError(
+                f"The weights of a Network must be a matrix (N, N), got {tuple(weights.shape)}."
+            )
+        if isinstance(weights, nn.Parameter):
+            self.weights = weights
+        else:
+            # This layout lists the edges, and most of PyTorch can copy, convert and store it.
+            compressed = sparse and not weights.is_sparse
+            self.register_buffer("weights", weights.to_sparse_coo() if compressed else weights)
+
+    def integrate(self, mu: Measure, x: Tensor) -> Tensor:
+        require_points(x)
+        weights, held = self.weights, mu.local_atoms
+        if held.shape[-2] != mu.rows:
+            raise ValueError("Network cannot be sharded. Run it in one process.")
+        leading = zip(weights.shape[-3::-1], held.shape[-3::-1], strict=False)
+        fits = weights.ndim <= held.ndim and all(ours in (1, theirs) for ours, theirs in leading)
+        if not fits or weights.shape[-2:] != (x.shape[-2], mu.rows):
+            raise ValueError(
+                f"The weights of a Network have shape {tuple(weights.shape)}, but {x.shape[-2]} "
+                f"points and atoms {tuple(held.shape)} need {(x.shape[-2], mu.rows)}. A Network "
+                "fixes the number of particles, so it cannot be sharded, or used in a study that "
+                "changes that number."
+            )
+        if weights.device != held.device:
+            raise ValueError(
+                f"The weights of a Network are on {weights.device}, but the particles are on "
+                f"{held.device}. Move them with .to(x.device)."
+            )
+        mu.interactions.structured = True
+        kernel, y = partners(mu, self.kernel, x)
+        has_own = y.shape[-2] > mu.rows
+        if weights.layout is not torch.strided:
+            mu.interactions.require_eager("a Network on sparse weights")
+            rows, columns, values = _torch.sparse_entries(weights)
+            columns = columns + mu.rows * (rows == columns) if has_own else columns
+            return _edge_sums(kernel, x, y, Pairs(rows, columns, values.to(y.dtype)))
+        weights = weights.to(y.dtype)
+        if not has_own:
+            return _dense_sums(kernel, x, y, weights, mu.interactions.tiled)
+        # In an implicit stage, a loop leads to the particle's trial position.
+        y, own = y.chunk(2, -2)
+        loops = weights.diagonal(0, -2, -1)
+        others = _dense_sums(kernel, x, y, weights - torch.diag_embed(loops), mu.interactions.tiled)
+        return others + _sums(kernel, x.unsqueeze(-2), own.unsqueeze(-2), loops.unsqueeze(-1))
+
+    def extra_repr(self) -> str:
+        return f"nodes={self.weights.shape[-1]}, sparse={self.weights.layout is not torch.strided}"
+
+
+def _edge_sums(kernel: Kernel, x: Tensor, y: Tensor, edges: Pairs) -> Tensor:
+    replicas, size = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2]), x.shape[-2]
+    x, y = by_coordinate(x, replicas), by_coordinate(y, replicas)
+    sums, shape = pair_sums("Network", kernel, x, y, edges, replicas, size)
+    return by_particle(sums, replicas, shape)
+
+
+def _dense_sums(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor, tiled: bool) -> Tensor:
+    """The sums in tiles of rows, or at once if the kernel does not depend on the point."""
+    points, atoms, axis = x.unsqueeze(-2), y.unsqueeze(-3), max(x.ndim, y.ndim) - 2
+    rows = max(2, devices.tuning(y.device).pair_tile // y.numel()) if tiled else x.shape[-2]
+    parts: list[Tensor] = []
+    for some, block in zip(points.split(rows, -3), weights.split(rows, -2), strict=True):
+        values = at_pairs(kernel(some, atoms), some, atoms)
+        if not parts and values.shape[axis] == 1:
+            return row_sums(_leading(weights, axis), values)
+        parts.append(row_sums(_leading(block, axis), values))
+    return torch.cat(parts, axis)
+
+
+def _sums(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    return row_sums(_leading(weights, max(x.ndim, y.ndim) - 3), at_pairs(kernel(x, y), x, y))
+
+
+def _leading(weights: Tensor, count: int) -> Tensor:
+    """``weights`` with ``count`` dimensions before their rows."""
+    return weights[(None,) * (count + 2 - weights.ndim)]

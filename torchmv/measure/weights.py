@@ -1,0 +1,100 @@
+"""Unequal weights of the atoms, as `Measure.where` and `Measure.weighted` give them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchmv.measure.values import Function, Kernel, at_pairs, padded_to
+
+
+class Reductions(Protocol):
+    """The mean and the maximum over all atoms, which a sharded measure takes across processes."""
+
+    def average(self, values: Tensor, dim: int) -> Tensor: ...
+
+    def maximum(self, values: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The weights of atoms ``(..., N, d)``.
+
+    Attributes:
+        kept: which atoms count, ``(..., N, 1)``.
+        logs: the sum of all log-weights so far, or None if the kept atoms weigh the same.
+        density: N times each atom's share. Its mean is 1, or 0 if no atom is kept.
+        total, shift: the mass ``(..., 1, 1)`` is ``total * exp(shift)``, where None stands for 0.
+    """
+
+    kept: Tensor
+    logs: Tensor | None
+    density: Tensor
+    total: Tensor
+    shift: Tensor | None
+
+    @classmethod
+    def of(cls, mu: Reductions, kept: Tensor, logs: Tensor | None, dtype: torch.dtype) -> Self:
+        """Normalise the weights e^logs of the ``kept`` atoms."""
+        if logs is None:
+            weights, shift = kept.to(dtype), None
+        else:
+            logs = torch.where(kept, logs, -math.inf)
+            shift = mu.maximum(logs.detach())
+            shift = torch.where(shift == -math.inf, 0, shift)
+            weights = (logs - shift).exp()
+        total = mu.average(weights, kept.ndim - 2)
+        return cls(kept, logs, weights / torch.where(total == 0, 1, total), total, shift)
+
+    @property
+    def empty(self) -> Tensor:
+        """Whether a replica keeps no atom, ``(..., 1, 1)``."""
+        return self.total == 0
+
+    @property
+    def mass(self) -> Tensor:
+        return self.total if self.shift is None else self.log_mass.exp()
+
+    @property
+    def log_mass(self) -> Tensor:
+        logarithm = torch.where(self.empty, 1, self.total).log()
+        shifted = logarithm if self.shift is None else logarithm + self.shift
+        return torch.where(self.empty, -math.inf, shifted)
+
+    def rearranged(self, f: Function) -> Self:
+        """These weights with ``f`` applied to all that has a row for each atom."""
+        logs = None if self.logs is None else f(self.logs)
+        kept = f(self.kept.to(self.density.dtype)) != 0
+        return replace(self, kept=kept, logs=logs, density=f(self.density))
+
+    def undefined_where(self, failed: Tensor) -> Self:
+        """These weights with NaN for the replicas ``failed``, which then reaches every integral."""
+        density, total = (torch.where(failed, math.nan, z) for z in (self.density, self.total))
+        logs = None if self.logs is None else torch.where(failed, math.nan, self.logs)
+        return replace(self, kept=self.kept | failed, logs=logs, density=density, total=total)
+
+    def guarded(self, atoms: Tensor) -> Tensor:
+        """``atoms`` for an integrand, such that no gradient flows back to those left out.
+
+        The integrand may be undefined there, and a zero gradient times NaN would be NaN.
+        """
+        return torch.where(self.kept, atoms, atoms.detach())
+
+
+def scaled(values: Tensor, density: Tensor) -> Tensor:
+    """``values`` times ``density``, and 0 where that is 0, whatever the values are."""
+    density = padded_to(density, values.ndim)
+    return torch.where(density == 0, 0, values) * density
+
+
+def with_density(kernel: Kernel) -> Kernel:
+    """The weighted form of ``kernel``, for atoms whose further last coordinate is the density."""
+
+    def weighted(x: Tensor, packed: Tensor) -> Tensor:
+        y, density = packed.split([packed.shape[-1] - 1, 1], -1)
+        y = y.contiguous()
+        return scaled(at_pairs(kernel(x, y), x, y), density)
+
+    return weighted
