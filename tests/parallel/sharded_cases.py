@@ -82,6 +82,43 @@ def own_atoms(x, mu):
     return mu.interact(lambda a, b: (a - 2 * b).sin(), x) - x
 
 
+class Kinds(Model):
+    """The last shard holds all particles of the second kind."""
+
+    constant_coordinates = 1
+
+
+def kinds():
+    return torch.cat([particles(N, 1), (torch.arange(N) >= N - 5).double()[:, None]], -1)
+
+
+def derived(x, mu):
+    late = mu.weighted(lambda y: y[..., :1].sin() + y[..., 1:].log()).map(lambda y: y[..., :1])
+    early = mu.where(mu.atoms[..., 1:] == 0).map(lambda y: y[..., :1])
+    x = x[..., :1]
+    pairs = late.interact(torch.sub, x, log_weight=torch.mul) + early.interact(torch.add, x).sin()
+    estimates = late.cdf(x) * late.density(x, bins=32) + mv.wasserstein(early, late)
+    return 0.1 * (pairs + estimates * late.mass + early.cov_root()[..., 0] * early.log_mass)
+
+
+def structured(x, mu):
+    near = mv.ShortRange(lambda a, b: (b - a)[..., :1].sin(), 0.3, period=1.0)
+    smooth = mu.where(lambda y: y[..., 1:] == 0).interact(mv.Convolution(torch.cos, 32), x)
+    return mu.interact(near, x) + 0.3 * smooth
+
+
+def descent(x, mu):
+    def energy(nu):
+        return nu.expect(lambda y: nu.interact(lambda a, b: (a - b)[..., :1].cos(), y))
+
+    return (mu.gradient(energy) + mu.weighted(lambda y: y[..., :1]).gradient(energy))[..., :1]
+
+
+def two_measures(x, mu):
+    upper = mu.where(lambda y: y > 0.5)
+    return mu.interact(lambda a, b: a * upper.mean(), x)
+
+
 def particles(*shape):
     return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -123,6 +160,11 @@ def matches():
     yield "estimators", both(scheme1(Model(ranked, smoothed)), steps=2)
     yield "implicit", both(mv.SplitStep(mv.models.Example3(), milstein=True), steps=2)
     yield "own atoms", both(mv.ImplicitEuler(Model(own_atoms)), steps=2)
+    yield "derived measures", both(mv.Milstein(Kinds(derived, derived)), kinds(), steps=2)
+    yield "structure", both(mv.Milstein(Kinds(structured, structured)), kinds(), steps=2)
+    yield "energies", both(mv.Milstein(Kinds(descent, descent)), kinds(), steps=1)
+    implicit = mv.ImplicitEuler(Kinds(lambda x, mu: structured(x, mu) + descent(x, mu)))
+    yield "implicit structure", both(implicit, kinds(), t1=0.01, steps=1)
     yield "adaptive", both(mv.AdaptiveEuler(mv.models.Example1()), 3 * particles(N, 1), steps=2)
     yield "domain", both(mv.Constrained(mv.Euler(mv.models.Example1()), mv.Positive()))
 
@@ -198,6 +240,13 @@ def refusals():
         "stepper": lambda: solve(mv.Constrained(Whole(Model()), mv.Positive())),
         "random batch": lambda: solve(
             mv.Euler(Model(lambda x, mu: mu.interact(mv.RandomBatch(torch.sub), x)))
+        ),
+        "network": lambda: solve(
+            mv.Euler(Model(lambda x, mu: mu.interact(mv.Network(torch.sub, particles(N, N)), x)))
+        ),
+        "two measures": lambda: solve(mv.Euler(Model(two_measures))),
+        "no weight": lambda: solve(
+            mv.Euler(Model(lambda x, mu: mu.weighted(lambda y: y - torch.inf).mean()))
         ),
         "dense": lambda: solve(euler, noise=mv.BrownianPath(0, 8, "wiktorsson")),
         "sampled": lambda: solve(euler, noise=mv.SampledPath(particles(8, SIZES[RANK], 1))),

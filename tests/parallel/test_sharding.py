@@ -58,6 +58,9 @@ REFUSALS = {
     "mixing observable": "observable 'top' differs",
     "stepper": "Whole cannot be sharded",
     "random batch": "RandomBatch works only",
+    "network": "A Network fixes the number of particles, so it cannot be sharded",
+    "two measures": "can call only the measure that integrates it",
+    "no weight": "All log-weights in mu.weighted are -inf",
     "dense": "'wiktorsson' draws dense areas",
     "sampled": "SampledPath cannot be sharded",
     "gradient": "Gradients do not pass",
@@ -72,7 +75,7 @@ REFUSALS = {
 def check_refusals(outcomes):
     for rank in outcomes:
         for name, cause in REFUSALS.items():
-            assert rank[name].startswith("ValueError") and cause in rank[name], name
+            assert rank[name].startswith(("ValueError", "NoWeightError")) and cause in rank[name], name
         sharded, alone = rank["divergence"]
         assert sharded == alone and alone.startswith("DivergenceError: 1 of 23 particles")
 

@@ -287,3 +287,37 @@ def test_order_with_general_noise_common_noise_and_the_lions_term(scheme):
     stepper = scheme(Triangular())
     expected = stepper.order if getattr(stepper, "lions", True) else 0.5
     assert measured_order(stepper, x0, 256, [16, 64]) == pytest.approx(expected, abs=0.12)
+
+
+class Moving(mv.McKeanVlasovSDE):
+    """A model of the first two coordinates, whose constant is a last coordinate or a number."""
+
+    def __init__(self, noise, constants):
+        super().__init__()
+        self.noise, self.constant_coordinates = noise, constants
+
+    def split(self, x):
+        return x[..., :2], x[..., 2:] / 1000 if self.constant_coordinates else 0.75
+
+    def drift(self, t, x, mu):
+        x, c = self.split(x)
+        return c * (mu.mean()[..., :2] - x**3)
+
+    def diffusion(self, t, x, mu):
+        x, c = self.split(x)
+        sigma = c * x.cos() + 0.3 * mu.var()[..., :2]
+        return sigma if self.noise == "diagonal" else torch.stack([sigma, x.flip(-1), x], -1) / 2
+
+    def common_diffusion(self, t, x, mu):
+        return self.split(x)[0].sin().unsqueeze(-1) / 3
+
+
+@pytest.mark.filterwarnings("ignore::torchmv.AccuracyWarning")
+@pytest.mark.parametrize("noise", ["diagonal", "general"])
+def test_constants_stay_and_count_in_no_norm_domain_or_noise(scheme, noise, randn):
+    x0, constants = randn(2, 4, 2), torch.full((2, 4, 1), 750.0, dtype=F64)
+    plain, carrying = (mv.Constrained(scheme(Moving(noise, k)), mv.Box(-1, 1)) for k in (0, 1))
+    expected = mv.solve(plain, x0, t1=0.4, steps=2).final
+    found = mv.solve(carrying, torch.cat([x0, constants], -1), t1=0.4, steps=2).final
+    assert_close(found[..., :2], expected, rtol=0, atol=1e-12)
+    assert found[..., 2:].equal(constants)

@@ -168,7 +168,8 @@ class _LoggingMeasure(EmpiricalMeasure):
     def _logged(self, f: Function, plain: bool) -> Function:
         def logged(atoms: Tensor) -> Tensor:
             values = f(atoms)
-            self.log.averaged.append((values, plain))
+            if not self._tracers:  # `gradient` rightly puts further atoms at x.
+                self.log.averaged.append((values, plain))
             return values
 
         return logged

@@ -16,7 +16,7 @@ _tolerating: ContextVar[bool] = ContextVar("tolerating", default=False)
 
 
 class NoWeightError(ValueError):
-    """All log-weights are −inf, so that they cannot be normalised."""
+    """No atom has any weight, where one is needed."""
 
 
 def can_raise(x: Tensor) -> bool:

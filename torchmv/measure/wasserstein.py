@@ -1,18 +1,20 @@
 """The Wasserstein distance between two empirical measures."""
 
-import math
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchmv.arguments import finite
+from torchmv.measure import guard
 from torchmv.measure.base import Measure
 from torchmv.measure.distance import distance, power_sum_root
+from torchmv.measure.transport import transport_plan, weighted_plan
+from torchmv.measure.weights import Weights
 from torchmv.memory import require
 
 # This covers the cost matrix, its copies, the plan and the arrays of the network simplex.
 _BYTES_PER_PAIR = 64
+# Two sums of shares that differ by less are taken to be equal.
+_ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 
 def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Tensor:
@@ -20,7 +22,8 @@ def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Ten
 
     `mu` and `nu` are empirical measures or their particles, (..., N, d) and (..., M, d). Leading
     dimensions broadcast. The result is exact. It is differentiable in both sets of particles
-    along an optimal coupling, with gradient 0 where the measures coincide.
+    along an optimal coupling, with gradient 0 where the measures coincide, and in the weights of a
+    measure from `where` or `weighted`.
 
     For d = 1 it sorts: O((N + M) log(N + M)). For d > 1 it runs the network simplex of POT (the
     extra `ot`) on the CPU, replica by replica: O(N M) memory and up to cubic time.
@@ -43,11 +46,39 @@ def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Ten
             "mu and nu must have shapes (..., N, d) and (..., M, d) with the same d and leading "
             f"dimensions that broadcast; got {tuple(x.shape)} and {tuple(y.shape)}."
         )
-    if x.shape[-1] == 1:
-        gaps, mass = _monotone_coupling(x.squeeze(-1), y.squeeze(-1))
-    else:
-        gaps, mass = _optimal_coupling(x, y, p)
-    return power_sum_root(gaps, mass, p)
+    (n, d), m = x.shape[-2:], y.shape[-2]
+    if d > 1:
+        what = f"the transport problem between {n} and {m} particles"
+        advice = "Use a subsample, or compare one coordinate at a time."
+        require(_BYTES_PER_PAIR * n * m, what, advice)
+    first, second = _weights(mu), _weights(nu)
+    if first is None and second is None:
+        if d > 1:
+            return power_sum_root(*_optimal_coupling(x, y, p), p)
+        return power_sum_root(*_monotone_coupling(x.squeeze(-1), y.squeeze(-1)), p)
+    (x, a), (y, b) = _with_shares(x, first, "mu"), _with_shares(y, second, "nu")
+    if d > 1:
+        return _weighted_distance(x, y, a, b, p)
+    return power_sum_root(*_weighted_monotone_coupling(x, y, a, b), p)
+
+
+def _weights(measure: Measure | Tensor) -> Weights | None:
+    if not isinstance(measure, Measure):
+        return None
+    with measure.gathered():
+        return measure.weights
+
+
+def _with_shares(x: Tensor, weights: Weights | None, name: str) -> tuple[Tensor, Tensor]:
+    """Return the atoms, with 0 for those left out, and their shares (..., N, 1) in float64."""
+    if weights is None:
+        return x, torch.full_like(x[..., :1], 1 / x.shape[-2], dtype=torch.float64)
+    if guard.can_raise(x) and guard.holds_anywhere(weights.empty):
+        raise guard.NoWeightError(
+            f"{name} has no atoms, so it has no Wasserstein distance. Check that {name}.mass > 0."
+        )
+    density = weights.density.double()
+    return torch.where(weights.kept, x, 0), density / density.sum(-2, keepdim=True)
 
 
 def _particles(measure: Measure | Tensor, name: str) -> Tensor:
@@ -79,74 +110,48 @@ def _monotone_coupling(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | float]:
     return gaps, lengths.to(x.dtype) / (n * m)
 
 
+def _weighted_monotone_coupling(
+    x: Tensor, y: Tensor, a: Tensor, b: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Like `_monotone_coupling`, for atoms with the shares `a` and `b`."""
+    x, y, a, b = (z.expand(*_replicas(x, y), -1, -1).squeeze(-1) for z in (x, y, a, b))
+    (x, first), (y, second) = x.sort(-1), y.sort(-1)
+    jumps = [a.gather(-1, first).cumsum(-1), b.gather(-1, second).cumsum(-1)]
+    jumps = [levels / levels[..., -1:] for levels in jumps]
+    ends, order = torch.cat(jumps, -1).sort(-1)
+    lengths = ends.diff(dim=-1, prepend=torch.zeros_like(ends[..., :1]))
+    # Each function is at the atom after those whose jumps have come before.
+    of_first = (order < x.shape[-1]).long()
+    i, j = ((z.cumsum(-1) - z) for z in (of_first, 1 - of_first))
+    i, j = i.clamp(max=x.shape[-1] - 1), j.clamp(max=y.shape[-1] - 1)
+    negligible = lengths <= _ROUNDING
+    gaps = torch.where(negligible, 0, x.gather(-1, i) - y.gather(-1, j))
+    return gaps, torch.where(negligible, 0, lengths).to(x.dtype)
+
+
 def _optimal_coupling(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     """Return the distances and masses of the pairs that an optimal coupling joins."""
-    n, m = x.shape[-2], y.shape[-2]
-    what = f"the transport problem between {n} and {m} particles"
-    require(_BYTES_PER_PAIR * n * m, what, "Use a subsample, or compare one coordinate at a time.")
-    replicas = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
-    x, y = x.expand(*replicas, -1, -1), y.expand(*replicas, -1, -1)
-    source, target, count = _transport_plan(x.detach(), y.detach(), p).unbind(-1)
+    x, y = (z.expand(*_replicas(x, y), -1, -1) for z in (x, y))
+    source, target, count = transport_plan(x.detach(), y.detach(), p).unbind(-1)
+    return _gaps(x, y, source, target), count.to(x.dtype) / (x.shape[-2] * y.shape[-2])
+
+
+def _weighted_distance(x: Tensor, y: Tensor, a: Tensor, b: Tensor, p: float) -> Tensor:
+    """Return W_p for d > 1. Its derivative in the shares comes from the dual potentials."""
+    x, y, a, b = (z.expand(*_replicas(x, y), -1, -1) for z in (x, y, a, b))
+    shares, fixed = torch.cat([a, b], -2), torch.ops.aten.detach
+    plan = weighted_plan(fixed(torch.cat([torch.cat([x, y], -2), shares], -1)), x.shape[-2], p)
+    source, target, flow, potential = plan.unbind(-1)
+    value = power_sum_root(_gaps(x, y, source.long(), target.long()), flow.to(x.dtype), p)
+    change = (potential * (shares - fixed(shares)).squeeze(-1)).sum(-1)
+    return value * (1 + change.to(x.dtype)) ** (1 / p)
+
+
+def _gaps(x: Tensor, y: Tensor, source: Tensor, target: Tensor) -> Tensor:
     shape = (*source.shape, x.shape[-1])
     source, target = (index.unsqueeze(-1).expand(shape) for index in (source, target))
-    gaps = distance(x.gather(-2, source), y.gather(-2, target))
-    return gaps.squeeze(-1), count.to(x.dtype) / (n * m)
+    return distance(x.gather(-2, source), y.gather(-2, target)).squeeze(-1)
 
 
-# A custom operator runs on each call of a traced graph. Plain code would be traced as a constant.
-@torch.library.custom_op("torchmv::transport_plan", mutates_args=())
-def _transport_plan(x: Tensor, y: Tensor, p: float) -> Tensor:
-    """Return rows (i, j, N M π_ij) for the at most N + M − 1 joined pairs: (..., N + M − 1, 3)."""
-    sources, targets = (z.cpu().double().reshape(-1, *z.shape[-2:]) for z in (x, y))
-    plans = _allocate_plan(sources, targets, p)
-    for plan, source, target in zip(plans, sources, targets, strict=True):
-        pairs = _network_simplex(source, target, p)
-        plan[: len(pairs)] = pairs
-        plan[len(pairs) :] = pairs[0] * torch.tensor([1, 1, 0], device="cpu")
-    return plans.reshape(*x.shape[:-2], *plans.shape[-2:]).to(x.device)
-
-
-@_transport_plan.register_fake
-def _allocate_plan(x: Tensor, y: Tensor, p: float) -> Tensor:
-    return x.new_empty(*x.shape[:-2], x.shape[-2] + y.shape[-2] - 1, 3, dtype=torch.int64)
-
-
-@_transport_plan.register_vmap
-def _batch_plan(
-    info: Any, dims: tuple[int | None, ...], x: Tensor, y: Tensor, p: float
-) -> tuple[Tensor, int]:
-    x, y = (
-        z.expand(info.batch_size, *z.shape) if dim is None else z.movedim(dim, 0)
-        for z, dim in zip((x, y), dims[:2], strict=True)
-    )
-    return _transport_plan(x, y, p), 0
-
-
-def _network_simplex(x: Tensor, y: Tensor, p: float) -> Tensor:
-    try:
-        import ot
-    except ImportError as error:
-        raise ImportError(
-            "the Wasserstein distance in more than one dimension needs POT; install torchmv's "
-            "extra `ot`, or run `pip install POT`."
-        ) from error
-    lengths = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
-    if not lengths.isfinite().all():
-        raise ValueError("the Wasserstein distance needs finite particles; got NaN or inf.")
-    n, m = lengths.shape
-    unit = math.gcd(n, m)  # Integer masses keep the flow exact.
-    supply, demand = lengths.new_full((n,), m // unit), lengths.new_full((m,), n // unit)
-    cap = lengths.max().clamp_min(torch.finfo(lengths.dtype).tiny)
-    while True:
-        cost = (lengths / cap).clamp_max(1) ** p
-        flow, log = ot.emd(supply.numpy(), demand.numpy(), cost.numpy(), 2**31 - 1, log=True)
-        if log["warning"] is not None:
-            raise RuntimeError(f"POT found no optimal coupling: {log['warning']}")
-        counts = torch.from_numpy(flow).round().long()
-        i, j = counts.nonzero(as_tuple=True)
-        # The solver resolves costs only relative to the largest. No optimal plan has a pair that
-        # costs more than this whole plan, so capping such pairs makes a second solve more precise.
-        needed = power_sum_root(lengths[i, j], 2 * counts[i, j], p)
-        if needed == 0 or (needed / cap) ** p > 1e-3:
-            return torch.stack([i, j, unit * counts[i, j]], -1)
-        cap = needed
+def _replicas(x: Tensor, y: Tensor) -> torch.Size:
+    return torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
