@@ -1,3 +1,15 @@
 """The initial laws, by the path that configurations and the manual name."""
 
-from torchmv.studies.initial import InitialLaw, Normal, Point, Uniform, draw_particles  # noqa: F401
+from torchmv.studies.composite_laws import Populations, Product
+from torchmv.studies.initial import InitialLaw, Normal, Point, Sphere, Uniform, draw_particles
+
+__all__ = [
+    "InitialLaw",
+    "Normal",
+    "Point",
+    "Populations",
+    "Product",
+    "Sphere",
+    "Uniform",
+    "draw_particles",
+]

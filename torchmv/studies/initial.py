@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmv import devices, memory
+from torchmv.arguments import integer
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
 from torchmv.noise.generator import derive_seed
@@ -123,6 +124,21 @@ class Uniform:
 
 
 @dataclass(frozen=True)
+class Sphere:
+    """The uniform law on the unit sphere of R^dim. Without `dim`, it fits any dimension."""
+
+    dim: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.dim is not None:
+            object.__setattr__(self, "dim", integer("dim", self.dim))
+
+    def draw(self, shape: tuple[int, ...], seed: int, first: int = 0) -> Tensor:
+        normal = standard_normal(shape, seed, first)
+        return normal / torch.linalg.vector_norm(normal, dim=-1, keepdim=True)
+
+
+@dataclass(frozen=True)
 class _Sampled:
     """A torch distribution: of one coordinate if it is scalar, of a particle otherwise."""
 
@@ -154,6 +170,11 @@ def as_law(initial: Initial) -> InitialLaw:
     return _Sampled(initial) if isinstance(initial, Distribution) else Point(initial)
 
 
+def draws_rows(law: InitialLaw) -> bool:
+    """Whether `law` can draw the particles from `first` on without those before them."""
+    return "first" in inspect.signature(law.draw).parameters and getattr(law, "rowwise", True)
+
+
 def draw_particles(
     initial: Initial,
     shape: Sequence[int],
@@ -177,7 +198,7 @@ def draw_particles(
             f"give one number, or {dim} with one for each coordinate"
         )
     full, draw = (*shape, dim or law.dim or 1), law.draw
-    if rows is not None and "first" in inspect.signature(draw).parameters:
+    if rows is not None and draws_rows(law):
         full, draw = (*shape[:-1], len(rows), full[-1]), functools.partial(draw, first=rows.start)  # type: ignore[call-arg]
         rows = None
     size = math.prod(full) * memory.FEWEST_COPIES * dtype.itemsize
