@@ -7,6 +7,7 @@ model:
   _target_: torchmv.models.KellerSegel
   chi: 12.566370614359172 # 4 pi, half the critical value
   epsilon: 0.02
+  bins: null # a number sums on a mesh of so many nodes a side, for many particles
 
 particles: 1000
 steps: 64

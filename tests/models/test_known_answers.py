@@ -104,6 +104,24 @@ def test_keller_segel_second_moment_over_replicas():
     assert slopes.mean().item() == pytest.approx(2.4, abs=3 * slopes.std().item() / math.sqrt(4000))
 
 
+def test_keller_segel_on_a_mesh_approaches_the_rate_of_the_second_moment():
+    x, exact = normal(4000, 2), 4 - 7.0 / (2 * math.pi)
+    errors = [
+        4 + (2 * x * drift(models.KellerSegel(7.0, 0, bins), x)).sum(-1).mean().item() - exact
+        for bins in (32, 64, 128)
+    ]
+    # The mesh loses the pairs within about one spacing, whose share falls with its square.
+    assert 0 < errors[2] < errors[1] / 2.5 < errors[0] / 2.5**2 and errors[2] < 0.003
+
+
+def test_keller_segel_on_a_mesh_keeps_its_regularisation():
+    x = normal(50, 2)
+    on_mesh, exact = (drift(models.KellerSegel(epsilon=1.0, bins=bins), x) for bins in (128, None))
+    torch.testing.assert_close(
+        on_mesh, exact, rtol=0, atol=(x.max() - x.min()).item() ** 2 / 128**2
+    )
+
+
 def test_cucker_smale_without_noise_is_scipys_solution():
     def flock(t, state):
         x, v = np.split(state.reshape(5, 6), 2, 1)
@@ -149,6 +167,7 @@ def test_a_ruined_spot_and_a_vanishing_variance_stay_finite():
     [
         (lambda: models.SystemicRisk(rho=1.5), r"rho must be a finite number in \[-1, 1\]"),
         (lambda: models.Kuramoto(diffusivity=-1), "diffusivity .* at least 0"),
+        (lambda: models.KellerSegel(bins=1), "bins must be at least"),
         (lambda: models.CuckerSmale(space_dim=0), "space_dim"),
         (lambda: drift(models.KellerSegel(), normal(4, 3)), r"KellerSegel .* \(\.\.\., N, 2\)"),
     ],

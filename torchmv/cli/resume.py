@@ -23,6 +23,8 @@ _IGNORED = ("resume", "objective", "checkpoint", "device", "threads", "figure", 
 AUTO = "auto"
 _REFERENCE = "experiment.reference"
 _GPU_NOTE = "resumed on a GPU, whose sums have no fixed order, so the last bits may differ"
+# The keys that a shipped model's file has gained, with the values that older runs had.
+_ADDED = {"torchmv.models.KellerSegel": {"bins": None}}
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
 
 
@@ -135,4 +137,6 @@ def check_sweep(folder: Path, overrides: Sequence[str]) -> None:
 
 
 def _compared_settings(config: Mapping[str, Any]) -> dict[str, str]:
+    if isinstance(model := config.get("model"), Mapping):
+        config = {**config, "model": {**_ADDED.get(str(model.get("_target_")), {}), **model}}
     return fingerprint({k: v for k, v in config.items() if k not in _IGNORED and str(k)[0] != "_"})

@@ -1,0 +1,46 @@
+"""Langevin dynamics that the particles' own covariance preconditions."""
+
+import torch
+from torch import Tensor
+
+from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.models.base import ReadyMadeModel, Scalar
+from torchmv.models.landscape import Landscape, checked_landscape, heights
+
+
+class EnsembleKalmanSampler(ReadyMadeModel):
+    """dX = −C ∇Φ(X) dt + √(2T) C^½ dW, with C the covariance of X and T = `temperature`.
+
+    Φ is `potential`, which maps particles (..., N, d) of any dimension to (..., N) or (..., N, 1).
+    Autograd gives its gradient. The default is Σ (xₖ − 1)² / 2 + 2 Σ (xₖ₊₁ − xₖ)².
+
+    For large N the stationary density is proportional to e^{−Φ/T}. For a quadratic Φ, C is too
+    small by the share (d + 2) / N, and the cloud collapses unless N > 2d + 1. The particles never
+    leave the affine span of their start, so they must not start at one point. `Euler` needs steps
+    below 2 / ‖C ∇²Φ‖, and has strong order 1/2. A step costs O(N d² + d³).
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> model = mv.models.EnsembleKalmanSampler(lambda x: 2 * (x - 3).square().sum(-1))
+        >>> run = mv.solve(mv.Euler(model), torch.linspace(0, 2, 4000)[:, None], t1=8, steps=256)
+        >>> round(run.final.mean().item(), 1), round(run.final.std().item(), 1)
+        (3.0, 0.5)
+    """
+
+    noise = "general"
+    _bounds = {"temperature": (0,)}
+
+    def __init__(self, potential: Landscape | None = None, temperature: Scalar = 1.0) -> None:
+        super().__init__(temperature=temperature)
+        self.potential = checked_landscape("potential", potential, _chain)
+
+    def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+        slope = torch.func.grad(lambda y: heights("potential", self.potential, y).sum())(x)
+        return -(mu.cov() * slope.unsqueeze(-2)).sum(-1)
+
+    def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+        return (2 * self.temperature) ** 0.5 * mu.cov_root()
+
+
+def _chain(x: Tensor) -> Tensor:
+    return (x - 1).square().sum(-1) / 2 + 2 * (x[..., 1:] - x[..., :-1]).square().sum(-1)
