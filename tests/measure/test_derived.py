@@ -230,3 +230,15 @@ def test_a_selection_that_uses_the_particles_gets_a_warning(equation, randn):
     model = equation(lambda t, x, mu: mu.where(lambda y: y > x).mean())
     with pytest.warns(RuntimeWarning, match="pairs each atom with its own row"):
         mv.solve(mv.Euler(model), randn(20, 1), t1=1, steps=1)
+
+
+def test_flags_for_each_row_pass_the_checks_of_a_diffusion(equation, randn):
+    flags, x = torch.tensor([[True], [False], [True]]), randn(3, 3)
+    finals = [
+        mv.solve(mv.Milstein(equation(diffusion=f)), x, t1=0.1, steps=1, seed=1).final
+        for f in (
+            lambda t, x, mu: mu.where(flags).quantile(0.5),
+            lambda t, x, mu: mu.where(flags).mean(),
+        )
+    ]
+    assert_close(*finals)

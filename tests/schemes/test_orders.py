@@ -97,3 +97,62 @@ def test_common_noise_through_the_mean_has_order_one_either_way(equation, lions)
     exact = (path.common_increments((1000, 1), t1=1, steps=1, dtype=F64)[0, :, None] - 0.5).exp()
     stepper = mv.Milstein(equation(common=lambda t, x, mu: mu.mean()[..., None]), lions=lions)
     assert order(stepper, x0, exact, [8, 16, 32, 64], lambda _: path) == pytest.approx(1, abs=0.15)
+
+
+RING = np.array([[0, 0.8, -0.3], [0.5, 0.2, 0], [0, -0.7, 0.4]])
+KINDS = np.array([[0.0], [1.0], [1.0]])
+
+
+def on_a_graph(weights):
+    return lambda x, mu: mu.interact(
+        mv.Network(lambda x, y: (y - x / 2)[..., :1].cos(), weights), x
+    )
+
+
+# Each row has a diffusion, and the same in NumPy for the moving coordinate.
+DIFFUSIONS = {
+    "where": (
+        lambda x, mu: mu.where(lambda y: y[..., 1:] == 1).mean()[..., :1].cos(),
+        lambda x: np.cos(x[..., 1:, :].mean(-2, keepdims=True)) + 0 * x,
+    ),
+    "weighted": (
+        lambda x, mu: mu.weighted(lambda y: y[..., :1].sin()).expect(torch.cos)[..., :1],
+        lambda x: np.average(np.cos(x), -2, np.exp(np.sin(x)), keepdims=True) + 0 * x,
+    ),
+    **{
+        f"{kind} network": (
+            on_a_graph(weights),
+            lambda x: (RING * np.cos(x.swapaxes(-1, -2) - x / 2)).sum(-1, keepdims=True),
+        )
+        for kind, weights in (
+            ("dense", torch.tensor(RING)),
+            ("sparse", torch.tensor(RING).to_sparse()),
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("name", DIFFUSIONS)
+def test_order_one_with_populations_weights_and_networks(name, equation):
+    diffusion, sigma = DIFFUSIONS[name]
+
+    def field(x, dW, _, dt):  # Itô's correction is σᵢ ∂σᵢ/∂xᵢ / 2, here by central differences.
+        moves = 1e-6 * np.eye(3)[:, None, :, None]
+        slopes = np.einsum("iri...->ri...", sigma(x + moves) - sigma(x - moves)) / 2e-6
+        return sigma(x) * (dW - slopes * dt / 2)
+
+    path, x0 = mv.BrownianPath(5, 4096, "legendre"), torch.tensor([[0.2], [1.0], [1.5]]).double()
+    x0, kinds = x0.repeat(100, 1, 1), torch.tensor(KINDS).expand(100, 3, 1)
+    exact = stratonovich(field, x0, path.increments(x0.shape, t1=1, steps=4096, dtype=F64))
+    x0, exact = torch.cat([x0, kinds], -1), torch.cat([exact, kinds], -1)
+    model = equation(diffusion=lambda t, x, mu: diffusion(x, mu), constant_coordinates=1)
+    for lions, expected in ((True, 1), (False, 0.5)):
+        found = order(mv.Milstein(model, lions=lions), x0, exact, [8, 16, 32, 64], lambda _: path)
+        assert found == pytest.approx(expected, abs=0.15)
+
+
+def test_a_large_sparse_network_in_a_diffusion_asks_for_more_areas(equation, randn):
+    weights = torch.eye(400, dtype=F64).roll(1, 0).to_sparse()
+    model = equation(diffusion=lambda t, x, mu: on_a_graph(weights)(x, mu))
+    with pytest.warns(mv.AccuracyWarning, match="depends on only about"):
+        mv.solve(mv.Milstein(model), randn(400, 1), t1=1, steps=64)

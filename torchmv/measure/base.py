@@ -72,9 +72,7 @@ class Measure:
     @property
     def atoms(self) -> Tensor:
         """The particles, ``(..., N, d)``. After `where` or `weighted` they are still all there."""
-        if self._tracers:
-            raise ValueError("It reads the atoms themselves, through mu.atoms or mu.quantile.")
-        return self.local_atoms
+        return self.contents()[0]
 
     @property
     def size(self) -> int:
@@ -203,6 +201,13 @@ class Measure:
     def interactions(self) -> Interactions:
         """The evaluator of general kernels."""
         return self._interactions
+
+    def contents(self) -> tuple[Tensor, Weights | None]:
+        """The atoms and the weights of all processes."""
+        if self._tracers:
+            raise ValueError("It reads the atoms themselves, as mu.atoms and mu.quantile do.")
+        with self.gathered():
+            return self.local_atoms, self._weights
 
     def evaluate(self, f: Function, name: str) -> Tensor:
         """Return `f` at each local atom, (..., N, k). Errors call the function `name`."""

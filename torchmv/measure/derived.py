@@ -120,9 +120,11 @@ class DerivableMeasure(Measure):
                 given = given.narrow(-2, self.first_row, held)
             with contextlib.suppress(RuntimeError):  # One tensor may serve all replicas.
                 return self._checked(name, given.expand(*self._atoms.shape[:-1], -1))
-        raise ShapeError(
+        # A ShapeError would make the checks take this model for one that fits only by chance.
+        raise ValueError(
             f"{name} must be a function of the atoms, or a tensor (..., {self.size}, k) with a row "
-            f"for each; got {shape_or_type(given)}."
+            f"for each; got {shape_or_type(given)}. In a sharded run, or a study that changes N, "
+            "make such values constant coordinates."
         )
 
     def _one_for_each(self, name: str, given: Function | Tensor) -> Tensor:

@@ -169,8 +169,7 @@ class EmpiricalMeasure(DerivableMeasure):
         gives (..., 1, d). With weights, an atom counts as often as it has the smallest weight.
         Cost O(N log N).
         """
-        with self.gathered():
-            atoms, weights = self.atoms, self.weights
+        atoms, weights = self.contents()
         if weights is None:
             return ranks.quantiles(atoms, _levels(q))
         return ranks.weighted_quantiles(atoms, weights, _levels(q))

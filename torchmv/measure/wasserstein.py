@@ -33,7 +33,7 @@ def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Ten
         >>> mv.wasserstein(torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]]), p=1)
         tensor(2.)
     """
-    x, y = _particles(mu, "mu"), _particles(nu, "nu")
+    (x, first), (y, second) = _contents(mu, "mu"), _contents(nu, "nu")
     p = finite("p", p, minimum=1)
     if x.dtype != y.dtype or x.device != y.device:
         raise TypeError(
@@ -51,7 +51,6 @@ def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Ten
         what = f"the transport problem between {n} and {m} particles"
         advice = "Use a subsample, or compare one coordinate at a time."
         require(_BYTES_PER_PAIR * n * m, what, advice)
-    first, second = _weights(mu), _weights(nu)
     if first is None and second is None:
         if d > 1:
             return power_sum_root(*_optimal_coupling(x, y, p), p)
@@ -60,13 +59,6 @@ def wasserstein(mu: Measure | Tensor, nu: Measure | Tensor, p: float = 2) -> Ten
     if d > 1:
         return _weighted_distance(x, y, a, b, p)
     return power_sum_root(*_weighted_monotone_coupling(x, y, a, b), p)
-
-
-def _weights(measure: Measure | Tensor) -> Weights | None:
-    if not isinstance(measure, Measure):
-        return None
-    with measure.gathered():
-        return measure.weights
 
 
 def _with_shares(x: Tensor, weights: Weights | None, name: str) -> tuple[Tensor, Tensor]:
@@ -81,8 +73,12 @@ def _with_shares(x: Tensor, weights: Weights | None, name: str) -> tuple[Tensor,
     return torch.where(weights.kept, x, 0), density / density.sum(-2, keepdim=True)
 
 
-def _particles(measure: Measure | Tensor, name: str) -> Tensor:
-    x = getattr(measure, "atoms", measure)
+def _contents(measure: Measure | Tensor, name: str) -> tuple[Tensor, Weights | None]:
+    x, weights = (
+        measure.contents()
+        if isinstance(measure, Measure)
+        else (getattr(measure, "atoms", measure), None)
+    )
     if not isinstance(x, Tensor) or not x.is_floating_point():
         raise TypeError(
             f"{name} must be an EmpiricalMeasure or a floating-point tensor; got "
@@ -93,7 +89,7 @@ def _particles(measure: Measure | Tensor, name: str) -> Tensor:
             f"{name} must hold particles of shape (..., N, d) with N, d ≥ 1; got {tuple(x.shape)}. "
             "For samples in one dimension, pass samples[:, None]."
         )
-    return x
+    return x, weights
 
 
 def _monotone_coupling(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | float]:

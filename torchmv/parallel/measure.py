@@ -30,15 +30,6 @@ class ShardedMeasure(EmpiricalMeasure):
         self._in_kernel: list[bool] = []
 
     @property
-    def atoms(self) -> Tensor:
-        held = super().atoms
-        if self._shards is None:
-            return held
-        if self._all is None:
-            self._all = collectives.join(self._reachable_shards(), held)
-        return self._all
-
-    @property
     def rows(self) -> int:
         return super().rows if self._shards is None else self._shards.total
 
@@ -56,7 +47,9 @@ class ShardedMeasure(EmpiricalMeasure):
             yield
             return
         held = self._atoms, self._weights, self._shards
-        atoms, weights = self.atoms, self._weights
+        if self._all is None:
+            self._all = collectives.join(self._reachable_shards(), self._atoms)
+        atoms, weights = self._all, self._weights
         if weights is not None:
             weights = weights.rearranged(lambda z: collectives.join(self._reachable_shards(), z))
         self._atoms, self._weights, self._shards = atoms, weights, None
