@@ -38,6 +38,41 @@ def test_a_quick_run_agrees_with_its_peers(tmp_path):
     assert all(f"### {work['title']}" in done.stdout for work in results.values())
 
 
+def test_a_quick_run_of_the_kernels_agrees_with_its_peers(tmp_path):
+    output = tmp_path / "results.json"
+    command = [sys.executable, SCRIPTS / "benchmark.py", "kernels", "--quick", "--output", output]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+    work = json.loads(output.read_text())["works"]["kernels"]
+    assert {row["verdict"] for row in work["rows"]} == {""}
+    assert {each["peer"] for each in work["timings"]} == {
+        "torchmv",
+        "tree",
+        "edges",
+        "mesh",
+        "fused",
+    }
+    assert max(each["difference"] for each in work["timings"] if each["peer"] != "mesh") < 1e-12
+
+
+@pytest.mark.parametrize(
+    "peer, model, dim",
+    [
+        ("tree", "short_range", 3),
+        ("edges", "network", 1),
+        ("mesh", "convolution", 2),
+        ("fused", "attention", 2),
+    ],
+)
+def test_a_peer_whose_force_is_one_percent_off_is_caught(parts, peer, model, dim):
+    problem = parts.problem.Problem(model, 2000, dim=dim, milstein=False)
+    dW, expected = parts.worker.reference(problem, 2)
+    parts.worker.check(peer, problem, dW, expected)
+    with pytest.raises(parts.agreement.Disagreement, match="on shared noise"):
+        parts.worker.check(peer, replace(problem, dt=1.01 * problem.dt), dW, expected)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_peer_without_the_milstein_term_is_caught(parts, dtype):
     problem = parts.problem.Problem("example2", 3000, dtype)

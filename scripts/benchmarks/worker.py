@@ -25,6 +25,7 @@ _PACKAGES = (
     "torchmv",
     "torch",
     "numpy",
+    "scipy",
     "numba",
     "jax",
     "diffrax",

@@ -42,5 +42,10 @@ PEERS = {
     "inductor": Peer("PyTorch loop, compiled sums", "torch_loop.compiled", "torch", gpu=True),
     "torchsde": Peer("torchsde", "torchsde_sdeint.build", "torch", gpu=True),
     "keops": Peer("PyKeOps", "keops_loop.build", "keops", gpu=True),
+    "tree": Peer("SciPy's cKDTree", "scipy_tree.build", "numpy"),
+    "edges": Peer("gather and `index_add_`", "torch_structured.network", "torch", gpu=True),
+    # Linear and quadratic splines give forces that differ in the second order of the spacing.
+    "mesh": Peer("cloud-in-cell", "torch_structured.mesh", "torch", gpu=True, tolerance=1e-7),
+    "fused": Peer("PyTorch's fused attention", "torch_structured.attention", "torch", gpu=True),
 }
 OTHERS = [name for name, peer in PEERS.items() if not peer.ours]

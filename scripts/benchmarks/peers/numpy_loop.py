@@ -13,9 +13,10 @@ _BLOCK = 2**15  # numbers that stay in the cache
 
 def blocks(problem: Problem, steps: int, seed: int) -> Iterator[np.ndarray]:
     generator = np.random.Generator(np.random.SFC64(seed))
-    length = max(1, _BLOCK // problem.particles)
+    numbers = problem.particles * problem.dim
+    length = max(1, _BLOCK // numbers)
     for first in range(0, steps, length):
-        shape = (min(length, steps - first), problem.particles)
+        shape = (min(length, steps - first), numbers)
         block = generator.standard_normal(shape, dtype=problem.dtype)
         block *= math.sqrt(problem.dt)
         yield block

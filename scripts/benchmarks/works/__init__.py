@@ -6,7 +6,16 @@ from functools import partial
 
 from benchmarks.race import Bench
 from benchmarks.report import Row
-from benchmarks.works import accuracy, areas, default_call, gradients, moments, pairwise, waiting
+from benchmarks.works import (
+    accuracy,
+    areas,
+    default_call,
+    gradients,
+    kernels,
+    moments,
+    pairwise,
+    waiting,
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ WORKS = {
     "pairwise": Work("Example 3, general kernel, `lions=False`", pairwise.speed),
     "pairwise-float32": Work("Example 3 in float32", partial(pairwise.speed, dtype="float32")),
     "pairwise-memory": Work("Memory of Example 3, general kernel, full Scheme 1", pairwise.memory),
+    "kernels": Work("Kernels with structure, in the default call", kernels.costs),
     "small": Work("A small system, `lions=False`", pairwise.small),
     "lions": Work("The Lions term, on Example 5", areas.lions),
     "areas": Work("Order 1 with Lévy areas, on Example 1", areas.against_sdeint),
