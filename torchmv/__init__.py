@@ -5,6 +5,10 @@ from torchmv import models
 from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.lions import lions_derivative
 from torchmv.errors import AccuracyWarning, CompileError, DivergenceError
+from torchmv.events.crossing import Crossing
+from torchmv.events.poisson import Poisson
+from torchmv.events.resampling import Resampling
+from torchmv.events.with_events import WithEvents
 from torchmv.files import read_particles
 from torchmv.measure.convolution import Convolution
 from torchmv.measure.distance import distance, squared_distance
@@ -13,11 +17,12 @@ from torchmv.measure.kernels import RandomBatch, Separable
 from torchmv.measure.network import Network
 from torchmv.measure.short_range import ShortRange
 from torchmv.measure.wasserstein import wasserstein
-from torchmv.model import McKeanVlasovSDE
+from torchmv.model import KineticSDE, McKeanVlasovSDE, StratonovichSDE
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.increment import Increment
 from torchmv.noise.sampled import SampledPath
 from torchmv.schemes.adaptive import AdaptiveEuler, AdaptiveMilstein
+from torchmv.schemes.baoab import BAOAB
 from torchmv.schemes.constrained import Constrained
 from torchmv.schemes.domains import Box, Circle, Positive
 from torchmv.schemes.euler import Euler
@@ -30,6 +35,7 @@ from torchmv.schemes.state_tamed import StateTamedEuler
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.taming import Taming
 from torchmv.schemes.truncated import TruncatedEuler
+from torchmv.series import Series
 from torchmv.solver.loop import Hook
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
@@ -46,6 +52,7 @@ __all__ = [
     "AccuracyWarning",
     "AdaptiveEuler",
     "AdaptiveMilstein",
+    "BAOAB",
     "Box",
     "BrownianPath",
     "Checkpoint",
@@ -54,27 +61,34 @@ __all__ = [
     "CompileError",
     "Constrained",
     "Convolution",
+    "Crossing",
     "DivergenceError",
     "EmpiricalMeasure",
     "Euler",
     "Hook",
     "ImplicitEuler",
     "Increment",
+    "KineticSDE",
     "McKeanVlasovSDE",
     "Milstein",
     "Network",
+    "Poisson",
     "Positive",
     "RandomBatch",
+    "Resampling",
     "SampledPath",
     "Separable",
+    "Series",
     "ShortRange",
     "Solution",
     "SplitStep",
     "StateTamedEuler",
     "StepError",
     "Stepper",
+    "StratonovichSDE",
     "Taming",
     "TruncatedEuler",
+    "WithEvents",
     "chaos",
     "convergence",
     "distance",

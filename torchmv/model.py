@@ -1,7 +1,10 @@
-"""The base class of the equations that users write."""
+"""The base classes of the equations that users write."""
 
+import torch
 from torch import Tensor, nn
 
+from torchmv import arguments
+from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
 
 
@@ -13,7 +16,8 @@ class McKeanVlasovSDE(nn.Module):
     A coefficient treats each row of ``x`` on its own and sees other particles only through ``mu``.
 
     Define ``common_diffusion(t, x, mu)``, of shape ``(..., N, d, m0)``, for noise that all
-    particles of a replica share.
+    particles of a replica share. Define ``shared_drift(t, mu)`` for the rate at which the state of
+    ``solve(..., shared=value)`` moves.
 
     Attributes:
         noise: the shape of the diffusion. ``"diagonal"``: it broadcasts to ``x``, and each
@@ -46,3 +50,96 @@ class McKeanVlasovSDE(nn.Module):
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """σ(t, x, μ), in the shape that `noise` names."""
         raise NotImplementedError(f"{type(self).__name__} must define diffusion(self, t, x, mu).")
+
+
+class StratonovichSDE(McKeanVlasovSDE):
+    """dX = drift dt + diffusion ∘ dW + common_diffusion ∘ dW⁰, in Stratonovich's sense.
+
+    That sense holds for the whole particle system, so the measure's dependence on each noise
+    counts. Every scheme adds Itô's correction to the drift, with derivatives from autograd.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> class Exponential(mv.StratonovichSDE):  # X = e^W
+        ...     def drift(self, t, x, mu):
+        ...         return 0.0
+        ...     def diffusion(self, t, x, mu):
+        ...         return x
+        >>> x = torch.ones(1, 1)
+        >>> mv.Milstein(Exponential())(0.0, x, mv.Increment(0.1, dW=0.5 * x))
+        tensor([[1.6250]])
+    """
+
+
+class KineticSDE(McKeanVlasovSDE):
+    """dq = v dt, dv = (force(t, x, μ) − friction v) dt + √(2 friction temperature) dW.
+
+    A particle is x = (q, v), followed by any constants. Subclass it, write `force`, and set the
+    two attributes. Every scheme runs it, and `BAOAB` is made for it.
+
+    Attributes:
+        friction, temperature: numbers, or tensors that broadcast to v. Neither is negative.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> class Spring(mv.KineticSDE):
+        ...     friction, temperature = 0.5, 1.0
+        ...     def force(self, t, x, mu):
+        ...         return -x[..., :1]
+        >>> x = torch.tensor([[1.0, 2.0]])
+        >>> Spring().drift(0.0, x, mv.EmpiricalMeasure(x))
+        tensor([[ 2., -2.]])
+    """
+
+    friction: float | Tensor
+    temperature: float | Tensor
+
+    def force(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+        """The force on a unit mass, which broadcasts to v."""
+        raise NotImplementedError(f"{type(self).__name__} must define force(self, t, x, mu).")
+
+    def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+        v = phase_space(self, x)[1]
+        force = like_velocities(self.force(t, x, mu), v)
+        return torch.cat([v, force - thermostat(self, v)[0] * v], -1)
+
+    def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+        v = phase_space(self, x)[1]
+        friction, temperature = thermostat(self, v)
+        zeros = torch.zeros_like(v)
+        return torch.cat([zeros, zeros + (2 * friction * temperature) ** 0.5], -1)
+
+
+def phase_space(model: KineticSDE, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions and the velocities of the particles ``x``."""
+    size, odd = divmod(x.shape[-1] - model.constant_coordinates, 2)
+    if odd:
+        raise ValueError(
+            f"{type(model).__name__} needs particles (q, v) with as many velocities as positions, "
+            f"but {2 * size + 1} coordinates move. Join them with torch.cat([q, v], -1)."
+        )
+    return x.narrow(-1, 0, size), x.narrow(-1, size, size)
+
+
+def like_velocities(force: Tensor | float, v: Tensor) -> Tensor | float:
+    """The result of `KineticSDE.force`, checked against the velocities ``v``."""
+    shape = force.shape if isinstance(force, Tensor) else ()
+    sizes = zip(reversed(shape), reversed(v.shape), strict=False)
+    if len(shape) > v.ndim or any(size not in (1, full) for size, full in sizes):
+        raise ShapeError(
+            f"force returned shape {tuple(shape)}, which does not broadcast to the velocities' "
+            f"{tuple(v.shape)}. The positions are x[..., :{v.shape[-1]}]."
+        )
+    return force
+
+
+def thermostat(model: KineticSDE, v: Tensor) -> tuple[Tensor | float, Tensor | float]:
+    """The model's friction and temperature, for the velocities ``v``."""
+
+    def value(name: str) -> Tensor | float:
+        if not hasattr(model, name):
+            raise TypeError(f"{type(model).__name__} must set the attribute {name}, even if to 0.")
+        given = getattr(model, name)
+        return given.to(v) if isinstance(given, Tensor) else arguments.finite(name, given, 0)
+
+    return value("friction"), value("temperature")

@@ -1,6 +1,6 @@
 """Checks that autograd's derivative of a diffusion is the one that a scheme needs."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -58,6 +58,13 @@ class _WatchedMeasure(EmpiricalMeasure):
         read, mean = self._read, super().mean()
         self._read = read
         return mean
+
+    def past(self, tau: float | Tensor) -> Self:
+        raise ValueError(
+            "The diffusion calls mu.past, and Milstein's scheme lacks the terms for a delay there, "
+            "as does a Stratonovich correction. Keep mu.past in the drift, or run the Itô equation "
+            "with Euler."
+        )
 
     def cdf(self, x: Tensor) -> Tensor:
         ranks, values = self._flow.ranks, super().cdf(x)

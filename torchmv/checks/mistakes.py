@@ -20,7 +20,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.measure.kernels import RandomBatch
 from torchmv.measure.values import Function, Kernel
-from torchmv.model import McKeanVlasovSDE
+from torchmv.model import McKeanVlasovSDE, StratonovichSDE
 from torchmv.noise.increment import Increment
 from torchmv.snapshot import restoring_state
 
@@ -80,7 +80,8 @@ def ignored_common_noise(stepper: nn.Module, probe: Probe, dt: float) -> Iterato
 def refuse_moved_constants(stepper: nn.Module, probe: Probe, dt: float) -> None:
     """Refuse a user's scheme whose step changes the model's constant coordinates."""
     x, users, moved = probe.x, _users_schemes(stepper), False
-    if not (probe.model.constant_coordinates and users and probe.has_values):
+    has_events = any(getattr(each, "moves_constants", False) for each in stepper.modules())
+    if has_events or not (probe.model.constant_coordinates and users and probe.has_values):
         return
     first = moving(probe.model, x).shape[-1]
     with contextlib.suppress(Exception):  # The scheme may need the increments of a path.
@@ -125,11 +126,12 @@ def _torchsde_mistakes(model: McKeanVlasovSDE) -> Iterator[str]:
     """A message for each attribute that torchsde would obey, but that has no effect here."""
     name = type(model).__name__
     sde_type, noise_type = (getattr(model, key, None) for key in ("sde_type", "noise_type"))
-    if isinstance(sde_type, str) and sde_type.lower() == "stratonovich":
+    declared = isinstance(sde_type, str) and sde_type.lower() == "stratonovich"
+    if declared and not isinstance(model, StratonovichSDE):
         yield (
             f"{name} has sde_type = {sde_type!r}, which torchmv does not read: every scheme solves "
-            "the Itô equation. For Stratonovich's, add the correction ½ Σₖ ∇σᵏ σᵏ to the drift, "
-            "and remove sde_type."
+            "the Itô equation. For Stratonovich's, subclass StratonovichSDE; otherwise remove "
+            "sde_type."
         )
     if isinstance(noise_type, str) and _NOISE_TYPES.get(noise_type, model.noise) != model.noise:
         yield (
@@ -201,7 +203,7 @@ class _LoggingMeasure(EmpiricalMeasure):
 def _log_of(f: Evaluation, probe: Probe, x: Tensor, atoms: Tensor) -> _Log | None:
     """The log of an evaluation, or None if ``f`` does not take these particles."""
     t, mu = probe.times[-1], _LoggingMeasure(atoms)
-    mu.constant_coordinates = probe.model.constant_coordinates
+    mu.prepare(t, probe.model.constant_coordinates)
     try:
         with np.errstate(all="ignore"):
             f(t, x, mu)

@@ -127,18 +127,28 @@ class Probe:
 
     def require_independent_replicas(self) -> None:
         """Refuse coefficients through which one replica reaches another."""
-        if self.x.shape[:-2].numel() < 2 or not self.has_values:
-            return
-        index = torch.arange(self.x.shape[:-2].numel(), device=self.x.device)
-        moved = (index == 0).view(self.x.shape[:-2])
-        x = torch.where(moved[..., None, None], self._shifted(1), self.x)
         for name, f in (("drift", self.drift), ("diffusion", self.diffusion)):
-            if self._changes(f, self.times[len(self.times) // 2], x, x, ~moved):
+            if self._mixes_replicas(f):
                 raise ValueError(
                     f"The {name} mixes replicas: the leading dimensions of x are independent "
                     "systems. Use mu.mean() rather than x.mean(), index from the end "
                     "(x[..., :1]), and inside a kernel use mu.mean().unsqueeze(-2)."
                 )
+
+    def may_mix_replicas(self, f: Coefficient) -> bool:
+        """The same test of another function, which passes if it does not take these particles."""
+        try:
+            return self._mixes_replicas(f)
+        except Exception:
+            return False
+
+    def _mixes_replicas(self, f: Coefficient) -> bool:
+        if self.x.shape[:-2].numel() < 2 or not self.has_values:
+            return False
+        index = torch.arange(self.x.shape[:-2].numel(), device=self.x.device)
+        moved = (index == 0).view(self.x.shape[:-2])
+        x = torch.where(moved[..., None, None], self._shifted(1), self.x)
+        return self._changes(f, self.times[len(self.times) // 2], x, x, ~moved)
 
     def require_rowwise(self, name: str, f: Coefficient) -> None:
         """Refuse an ``f`` that is random, or that sees other particles through x."""

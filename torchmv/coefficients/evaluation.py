@@ -79,9 +79,13 @@ class Coefficients:
         self.increment.require_fit(y, *diffusion.sizes(y))
         return diffusion
 
+    def with_correction(self, y: Tensor) -> Tensor:
+        """``y``, moved over this step by what `drift` has besides the model's own drift."""
+        return y
+
     def over(self, increment: Increment) -> "Coefficients":
         """The coefficients at the same point, for a sub-step with the noise ``increment``."""
-        return Coefficients(self.model, self.t, self.x, self.mu, increment, self.findings)
+        return type(self)(self.model, self.t, self.x, self.mu, increment, self.findings)
 
     def _diffusion_measure(self) -> EmpiricalMeasure:
         """A copy of the measure, which shows whether the diffusion itself reads it."""

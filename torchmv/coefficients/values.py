@@ -107,12 +107,12 @@ def call(coefficient: Callable[..., Any], t: Tensor, x: Tensor, mu: EmpiricalMea
 
 def drift_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
     """The drift, in the shape of ``x``."""
-    mu.constant_coordinates = constant = constant_count(model, x)
+    mu.prepare(t, constant := constant_count(model, x))
     return as_drift("drift", call(model.drift, t, x, mu), x, constant)
 
 
 def diffusion_at(model: McKeanVlasovSDE, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Diffusion:
-    mu.constant_coordinates = constant = constant_count(model, x)
+    mu.prepare(t, constant := constant_count(model, x))
     mu.set_points(x)
     if model.noise == "diagonal":
         hint = ' For a (..., N, d, m) matrix, set noise = "general" on the model.'

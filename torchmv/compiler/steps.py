@@ -43,8 +43,9 @@ class CompiledSteps:
 
     def __init__(self, stepper: Stepper, driver: Driver, pairs: float) -> None:
         if not stepper.traceable:
+            names = [type(s).__name__ for s in stepper.modules() if not getattr(s, "traceable", 1)]
             raise CompileError(
-                f"{type(stepper).__name__} cannot be compiled, because its control flow depends on "
+                f"{names[-1]} cannot be compiled, because its control flow depends on "
                 'the particles. Use compile=False or "auto".'
             )
         self.stepper, self.driver, self._pairs = stepper, driver, pairs

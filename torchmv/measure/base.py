@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmv import _torch, arguments
 from torchmv.errors import ShapeError
-from torchmv.measure import guard
+from torchmv.measure import guard, surroundings
 from torchmv.measure.iterate import Iterate, with_own_pairs
 from torchmv.measure.pairwise import Interactions
 from torchmv.measure.ranks import count_below
@@ -47,6 +47,11 @@ class Measure:
     # This gives the particles at which a coefficient is evaluated, if they are not the atoms.
     _points: Callable[[], Tensor] | None = None
     _tracers = 0
+    _surroundings: surroundings.Surroundings | None = None
+    # The time of the coefficient, how far this measure lies before it, and whether `map` made it.
+    _time: Tensor | float | None = None
+    _lag: Tensor | float | None = None
+    _mapped = False
 
     def __init__(
         self,
@@ -64,6 +69,7 @@ class Measure:
             )
         self._atoms, self._read, self._shuffle = atoms, False, shuffle
         self._interactions = interactions or Interactions()
+        self._surroundings = surroundings.current.get()
         if constant_coordinates:
             self.constant_coordinates = arguments.integer(
                 "constant_coordinates", constant_coordinates, 0, atoms.shape[-1] - 1
@@ -255,6 +261,10 @@ class Measure:
         if self._iterate is None or self._points is None or not self._iterate.moves(points):
             return None
         return self._points()
+
+    def prepare(self, t: Tensor | float, constant_coordinates: int) -> None:
+        """Note the time and the constants of the coefficient that gets this measure next."""
+        self._time, self.constant_coordinates = t, constant_coordinates
 
     def set_points(self, x: Tensor) -> None:
         """Note the particles at which a coefficient is evaluated next, for `gradient`."""

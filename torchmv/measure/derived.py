@@ -1,4 +1,4 @@
-"""Measures that are made from a measure: conditioned, reweighted or mapped."""
+"""Measures that are made from a measure: conditioned, reweighted, mapped or earlier."""
 
 import contextlib
 import copy
@@ -9,9 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.errors import ShapeError
 from torchmv.measure import guard
 from torchmv.measure.base import Measure
+from torchmv.measure.surroundings import Surroundings
 from torchmv.measure.values import Function, shape_or_type
 from torchmv.measure.weights import Weights
 
@@ -92,11 +94,46 @@ class DerivableMeasure(Measure):
             )
         derived: Self = self.moved(values)
         points = self._points
-        derived._shuffle, derived.constant_coordinates = self._shuffle, 0
+        derived._shuffle, derived.constant_coordinates, derived._mapped = self._shuffle, 0, True
         if points is not None and callable(f):
             derived._iterate = self._iterate
             derived._points = functools.cache(lambda: f(points()).to(values.dtype))
         return derived
+
+    def past(self, tau: float | Tensor) -> Self:
+        """The measure at t − ``tau``, whose `atoms` are each particle's own past.
+
+        It needs ``solve(..., delay=longest)``. Before the run's start it is the initial measure.
+        """
+        if self._weights is not None or self._mapped:
+            raise ValueError(
+                "Call past on the ordinary measure, and then derive from it, as in "
+                "mu.past(tau).where(select)."
+            )
+        if isinstance(tau, Tensor) and tau.numel() != 1:
+            raise ValueError(
+                f"mu.past takes one delay, got shape {tuple(tau.shape)}. Call it for each delay."
+            )
+        learnt = isinstance(tau, Tensor) and tau.requires_grad
+        lag = tau.reshape(()) if isinstance(tau, Tensor) and learnt else float(tau)
+        lag = lag if self._lag is None else lag + self._lag
+        around = self._surroundings or Surroundings(0.0)
+        known = isinstance(self._time, float) or (
+            isinstance(self._time, Tensor) and _torch.has_values(self._time)
+        )
+        now = float(self._time) if known else around.time  # type: ignore[arg-type]
+        earlier: Self = self.moved(around.past(now, lag, self._atoms, self.constant_coordinates))
+        earlier._shuffle, earlier._lag = self._shuffle, lag
+        return earlier
+
+    @property
+    def shared(self) -> Tensor:
+        """The state ``(..., 1, k)`` of each replica, from ``solve(..., shared=value)``."""
+        if self._surroundings is None or self._surroundings.shared is None:
+            raise ValueError("mu.shared needs a value to start from. Pass shared=value to solve.")
+        if self._lag is not None:
+            raise ValueError("A run keeps no past of its shared state. Read it from mu itself.")
+        return self._surroundings.shared
 
     @property
     def mass(self) -> Tensor:

@@ -15,7 +15,11 @@ from torchmv import _torch
 _tolerating: ContextVar[bool] = ContextVar("tolerating", default=False)
 
 
-class NoWeightError(ValueError):
+class GuardedError(ValueError):
+    """An error for which a recorded or compiled step gives NaN."""
+
+
+class NoWeightError(GuardedError):
     """No atom has any weight, where one is needed."""
 
 

@@ -89,9 +89,9 @@ class Interactions:
         return map_tiles(lambda i: _tile_mean(kernel, x[..., i, :], y), tiles, axis, trial.replay)
 
 
-def cannot_compile(kernel: str) -> CompileError:
-    """The error for a step that was to be compiled, but uses ``kernel``."""
-    return CompileError(f'A model with {kernel} cannot be compiled. Use compile=False or "auto".')
+def cannot_compile(feature: str) -> CompileError:
+    """The error for a run that was to be compiled, but uses ``feature``."""
+    return CompileError(f'A run with {feature} cannot be compiled. Use compile=False or "auto".')
 
 
 def _require_all_pairs(x: Tensor, y: Tensor, error: Exception | None) -> None:

@@ -33,6 +33,12 @@ class Stream(IntEnum):
     CROSS_TAIL = 8
     SHUFFLE = 10
     BRIDGE = 12
+    # Event k of a stepper adds 256 k to these.
+    CROSSING = 14
+    CANDIDATES = 16
+    OWN_MARKS = 18
+    OTHER_MARKS = 20
+    RESAMPLING = 22
 
 
 class Numbering(NamedTuple):
@@ -120,7 +126,7 @@ class BrownianDriver(Driver):
         else:
             self.areas = areas.METHODS["legendre" if path.levy_area == "auto" else path.levy_area]
         self.method, self.matrix_free = self.areas.name, self.areas.matrix_free
-        self.shuffles = not sharded
+        self.shuffles, self.tolerance = not sharded, path.tolerance
         self.terms = self.areas.terms(particles, m, system.common, budget)
         self.lanes = self._number_lanes()
         self._keys: dict[tuple[int, int], Tensor] = {}

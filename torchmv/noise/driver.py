@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -17,12 +18,14 @@ from torchmv.measure.pairwise import Interactions
 from torchmv.noise import fields, native_normals
 from torchmv.noise.fields import AREAS, Field
 from torchmv.noise.generator import PAIR_BYTES, NormalPairs
-from torchmv.noise.grid import Grid
+from torchmv.noise.grid import Grid, UnevenGrid
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals, area_block
 from torchmv.outer_modes import full_precision, uncompiled
 
 _MOST_STEPS = 2**12
+# Up to so many Brownian motions, each is a group of its own.
+_SEPARATE_MOTIONS = 32
 
 
 @dataclass(frozen=True)
@@ -57,21 +60,19 @@ class Driver(ABC):
         matrix_free: whether areas between particles come as Legendre coefficients.
         tracks_gradients: whether gradients flow to the path itself.
         drawn: the fields that were asked for.
+        edges: the number of fine steps before each time of the grid.
+        ratio: the fine steps in a step. Only on an uneven grid may some have more or fewer.
     """
 
     method: str
     matrix_free = False
     shuffles = False
     tracks_gradients = False
+    tolerance = 1.0
 
     def __init__(self, system: System, grid: Grid, resolution: int) -> None:
-        if resolution % grid.steps:
-            raise ValueError(
-                f"steps={grid.steps} does not divide the path's resolution of {resolution} steps. "
-                "Choose a divisor, or a path whose resolution is a multiple of steps."
-            )
         self.system, self.grid = system, grid
-        self.fine = Grid(grid.t0, grid.t1, resolution)
+        self.fine, self.edges = _fine_grid(grid, resolution)
         self.ratio = resolution // grid.steps
         self.drawn: set[Field] = set()
         self.use()
@@ -130,7 +131,26 @@ class Driver(ABC):
 
     def increment(self, step: int) -> DrawnIncrement:
         """The noise of one step of the grid."""
+        if not isinstance(self.edges, range):
+            return self.span(self.edges[step], self.edges[step + 1] - self.edges[step])
         return self.assemble(lambda name: self.field(name, step), step * self.ratio, self.ratio)
+
+    def step_at(self, position: float) -> int:
+        """The step of the grid in which a position on the fine grid lies, or which it begins."""
+        if isinstance(self.edges, range):
+            return int(position // self.ratio)
+        return bisect.bisect_right(self.edges, position) - 1
+
+    def stretch(self, first: int) -> float:
+        """The length of the fine step ``first``, as a multiple of that for which noise is drawn."""
+        return self.fine.length(first) / self.fine.dt
+
+    def groups(self, particles: int, m: int, dt: float) -> int:
+        """`Increment.groups` for a step of ``dt``. The estimate's error is then of size δ."""
+        if particles * m <= _SEPARATE_MOTIONS:
+            return particles * m
+        step_size = self.tolerance**2 * max(dt, dt / (self.grid.t1 - self.grid.t0))
+        return min(particles * m, math.ceil(m / (particles * step_size) - 1e-9))
 
     def field(self, name: Field, step: int) -> Tensor:
         """A field for one step of the grid."""
@@ -148,13 +168,17 @@ class Driver(ABC):
 
     def assemble(self, fetch: Callable[[Field], Tensor], first: int, count: int) -> DrawnIncrement:
         """The increment whose fields come from ``fetch``."""
-        dt = self.grid.dt if count == self.ratio else count * self.fine.dt
+        step_size = self.grid.dt
+        dt = step_size if count == self.ratio else count * self.fine.dt
+        if isinstance(self.grid, UnevenGrid):
+            step_size, dt = self.grid.length(self.step_at(first)), count * self.fine.length(first)
+            fetch = _stretched(fetch, self.stretch(first))
         common = fetch(Field.COMMON_DW) if self.system.common else None
         return DrawnIncrement(
             dt,
             fetch(Field.DW),
             common_dW=common,
-            step_size=self.grid.dt,
+            step_size=step_size,
             driver=self,
             fetch=fetch,
             first=first,
@@ -228,6 +252,40 @@ class Driver(ABC):
         return area
 
 
+def _fine_grid(grid: Grid, resolution: int) -> tuple[Grid, Sequence[int]]:
+    """The fine steps of a path for a run on ``grid``, and the places of that grid among them.
+
+    They are equal if the run's times allow it. Otherwise each step is cut into equal parts.
+    """
+    fine, (ratio, rest) = Grid(grid.t0, grid.t1, resolution), divmod(resolution, grid.steps)
+    if isinstance(grid, UnevenGrid):
+        if (places := grid.places_on(fine)) is not None:
+            return fine, places
+        if rest:
+            raise ValueError(
+                f"The times are not on the path's grid of {resolution} equal steps, and their "
+                f"{grid.steps} steps do not divide that number. Choose a resolution that does one."
+            )
+        fine = grid.divided(ratio)
+    if rest:
+        raise ValueError(
+            f"steps={grid.steps} does not divide the path's resolution of {resolution} steps. "
+            "Choose a divisor, or a path whose resolution is a multiple of steps."
+        )
+    return fine, range(0, resolution + 1, ratio)
+
+
+def _stretched(fetch: Callable[[Field], Tensor], stretch: float) -> Callable[[Field], Tensor]:
+    """The fields of a step that is ``stretch`` times as long, by Brownian scaling."""
+
+    def scaled(name: Field) -> Tensor:
+        if name == Field.SHUFFLE:
+            return fetch(name)
+        return fetch(name) * (stretch if name in AREAS else math.sqrt(stretch))
+
+    return fetch if stretch == 1 else scaled
+
+
 def sides(kind: Field, system: System, get: Callable[[bool], Tensor]) -> tuple[Tensor, Tensor]:
     """The values for the rows and for the columns of an area, taken from ``get(is_common)``."""
     if kind == Field.MIXED:
@@ -272,6 +330,9 @@ class DrawnIncrement(Increment):
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
         shuffle = (lambda: self.fetch(Field.SHUFFLE)) if self.driver.shuffles else None
         return self.driver.system.measure(atoms, shuffle=shuffle, interactions=self.interactions)
+
+    def groups(self, particles: int, m: int) -> int:
+        return self.driver.groups(particles, m, self.delta)
 
     def require_cross_areas(self) -> None:
         driver = self.driver

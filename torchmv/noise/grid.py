@@ -1,5 +1,7 @@
 """The time grid of a run."""
 
+import bisect
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -47,3 +49,52 @@ class Grid:
     def times(self, start: int, stop: int, device: torch.device) -> Tensor:
         """The times at which the steps ``start`` to ``stop - 1`` begin, in float64."""
         return self.t0 + torch.arange(start, stop, dtype=torch.float64, device=device) * self.dt
+
+    def length(self, step: int) -> float:
+        """The length of the step that begins after ``step`` steps."""
+        return self.dt
+
+    def position(self, t: float) -> float:
+        """After how many steps, with their fraction, the time ``t`` comes."""
+        return (t - self.t0) / self.dt
+
+    def nearest(self, t: float) -> int:
+        return min(max(round(self.position(t)), 0), self.steps)
+
+
+@dataclass(frozen=True)
+class UnevenGrid(Grid):
+    """The steps between increasing ``knots``. Its ``dt`` is their mean length.
+
+    Attributes:
+        slack: how far rounding may have moved the knots.
+    """
+
+    knots: tuple[float, ...]
+    slack: float
+
+    def time(self, step: int) -> float:
+        return self.knots[step]
+
+    def times(self, start: int, stop: int, device: torch.device) -> Tensor:
+        return torch.tensor(self.knots[start:stop], dtype=torch.float64).to(device)
+
+    def length(self, step: int) -> float:
+        return self.knots[step + 1] - self.knots[step]
+
+    def position(self, t: float) -> float:
+        step = min(max(bisect.bisect_right(self.knots, t) - 1, 0), self.steps - 1)
+        return step + (t - self.knots[step]) / self.length(step)
+
+    def places_on(self, grid: Grid) -> list[int] | None:
+        """The index of each knot on ``grid``, or None if some knot is not on it."""
+        places = [grid.nearest(t) for t in self.knots]
+        slack = min(self.slack, 0.1 * grid.dt)
+        fits = all(abs(grid.time(k) - t) <= slack for k, t in zip(places, self.knots, strict=True))
+        return places if fits and len(set(places)) == len(places) else None
+
+    def divided(self, parts: int) -> "UnevenGrid":
+        """This grid with each step cut into so many equal parts."""
+        pairs = itertools.pairwise(self.knots)
+        knots = (*(a + (b - a) * k / parts for a, b in pairs for k in range(parts)), self.t1)
+        return UnevenGrid(self.t0, self.t1, self.steps * parts, knots, self.slack)

@@ -92,6 +92,10 @@ class Increment:
         """The measure that coefficients see during this step."""
         return EmpiricalMeasure(atoms)
 
+    def groups(self, particles: int, m: int) -> int:
+        """Into how many groups to put the Brownian motions, to estimate a Jacobian's diagonal."""
+        return particles * m
+
     def require_cross_areas(self) -> None:
         """Refuse areas between particles that would have to be drawn and cannot fit in memory."""
 

@@ -82,6 +82,9 @@ class Bridged(Increment):
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
         return self.root.measure(atoms)
 
+    def groups(self, particles: int, m: int) -> int:
+        return self.root.groups(particles, m)
+
     def integrals(self, between_particles: bool) -> Integrals:
         whole, system = self.root.integrals(between_particles), self.root.driver.system
 

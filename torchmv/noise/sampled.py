@@ -88,6 +88,9 @@ class _SampledDriver(Driver):
         assert self.path.common_dW is not None
         return self.path.common_dW.narrow(0, first, count).unsqueeze(-2)
 
+    def stretch(self, first: int) -> float:
+        return 1.0  # The user's increments have the sizes of their steps already.
+
     def fine_areas(self, kind: Field, first: int, count: int) -> None:
         return None
 

@@ -6,12 +6,12 @@ from torch import Tensor, nn
 from torchmv.coefficients.constants import moving, with_constants
 from torchmv.errors import ShapeError
 from torchmv.measure.values import Function, shape_or_type
-from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.wrapper import Wrapper
 
 
-class Constrained(Stepper):
+class Constrained(Wrapper):
     """A step of ``stepper``, and then ``domain(x)``, which moves the particles into the domain.
 
     ``domain`` is a `Circle`, a `Box`, `Positive`, or any function that keeps the shape of ``x``.
@@ -29,12 +29,9 @@ class Constrained(Stepper):
         tensor([[0.]])
     """
 
-    stepper: Stepper
     domain: Function
 
     def __init__(self, stepper: Stepper, domain: Function) -> None:
-        if not isinstance(stepper, Stepper):
-            raise TypeError(f"stepper must be a scheme such as Euler(model), got {stepper!r}.")
         if isinstance(domain, type) or not callable(domain):
             raise TypeError(
                 f"domain must be an instance such as Positive(), or a function; got {domain!r}."
@@ -42,21 +39,21 @@ class Constrained(Stepper):
         if isinstance(stepper, Constrained):  # Studies expect one scheme in one domain.
             domain = _Successive(stepper.domain, domain)
             stepper = stepper.stepper
-        # The model is registered once, under the inner scheme, so that `state_dict` has it once.
-        nn.Module.__init__(self)
-        self.stepper, self.domain = stepper, domain
-        self.traceable = stepper.traceable
+        super().__init__(stepper)
+        self.domain, self.traceable = domain, stepper.traceable
 
-    @property
-    def model(self) -> McKeanVlasovSDE:  # type: ignore[override]
-        return self.stepper.model
+    def around(self, stepper: Stepper) -> "Constrained":
+        return Constrained(stepper, self.domain)
 
     @property
     def order(self) -> float | None:  # type: ignore[override]
         return self.stepper.order
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        stepped = self.stepper(t, x, increment)
+        return self.confined(self.stepper(t, x, increment))
+
+    def confined(self, stepped: Tensor) -> Tensor:
+        """The particles ``stepped``, moved into the domain."""
         free = moving(self.model, stepped)
         inside = self.domain(free)
         if not isinstance(inside, Tensor) or inside.shape != free.shape:

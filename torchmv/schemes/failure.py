@@ -60,7 +60,7 @@ class StepError(DivergenceError):
         count = int(largest(mu.add_shards(failed.sum().double())))
         total = x.shape[:-2].numel() * mu.size
         drawn = increment if isinstance(increment, DrawnIncrement) else None
-        step = 0 if drawn is None else drawn.first // drawn.driver.ratio + 1
+        step = 0 if drawn is None else drawn.driver.step_at(drawn.first) + 1
         end = start + increment.dt
         message = (
             f"{f'Step {step}' if step else 'The step'} (t = {start:.6g} to {end:.6g}) failed for "

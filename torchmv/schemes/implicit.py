@@ -52,7 +52,7 @@ class Implicit(Stepper):
     def implicit_drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """v, in the shape of ``x``."""
         name = self.implicit_name
-        mu.constant_coordinates = constant = constant_count(self.model, x)
+        mu.prepare(t, constant := constant_count(self.model, x))
         return as_drift(name, getattr(self.model, name)(t, x, mu), x, constant)
 
     def check(self, probe: Probe) -> None:
@@ -137,4 +137,4 @@ class ImplicitEuler(Implicit):
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         at = self.evaluate(t, x, increment)
-        return self.stage(at, x + at.noise)
+        return self.stage(at, at.with_correction(x + at.noise))

@@ -42,13 +42,9 @@ def milstein_noise(at: Coefficients, lions: bool = True) -> Tensor:
         tensor([[0.5750]])
     """
     derivative, findings = at.derivative, at.findings or Findings()
-    diffusion, commutative = _inspect_diffusion(at)
+    diffusion, commutative = inspect_diffusion(at)
     lions = lions and derivative.mu.was_read
-    # Check again at each step, since an untracked value may matter only at the present positions.
-    if findings.untracked and _torch.has_values(at.x):
-        moves_atoms = lions or diffusion.common is not None
-        with trial(at.model):
-            require_whole_derivative(derivative, moves_atoms, findings.untracked)
+    require_tracked(at, moves_atoms=lions or diffusion.common is not None)
     integrals = at.increment.integrals(between_particles=lions)
     terms = [
         *_own_terms(derivative, diffusion, integrals, commutative),
@@ -58,7 +54,25 @@ def milstein_noise(at: Coefficients, lions: bool = True) -> Tensor:
     return sum(terms, diffusion.times(*at.increment.motions))
 
 
-def _inspect_diffusion(at: Coefficients) -> tuple[Diffusion, bool]:
+def require_tracked(at: Coefficients, moves_atoms: bool) -> None:
+    """Check the derivative again, since an untracked value may matter only at these positions."""
+    if at.findings and at.findings.untracked and _torch.has_values(at.x):
+        with trial(at.model):
+            require_whole_derivative(at.derivative, moves_atoms, at.findings.untracked)
+
+
+def directions_at_once(derivative: DiffusionDerivative, diffusion: Diffusion) -> int:
+    """How many directions of the atoms fit in one batch."""
+    x = derivative.x  # N comes from the measure, so that all shards take the same batches.
+    numbers = x.numel() // x.shape[-2] * derivative.mu.size
+    most = max(1, _BATCH_NUMBERS // (numbers * sum(diffusion.sizes(x))))
+    interactions = derivative.mu.interactions
+    if (interactions.pairs or interactions.structured) and interactions.tiled:
+        return min(most, _BATCH_TILES)
+    return most
+
+
+def inspect_diffusion(at: Coefficients) -> tuple[Diffusion, bool]:
     """The diffusion, and whether its own columns commute by declaration or by structure."""
     model, x, atoms = at.model, at.x, at.mu.local_atoms
     if model.commutative or model.noise != "diagonal" or moving(model, x).shape[-1] == 1:
@@ -102,18 +116,12 @@ def _lions_terms(
     derivative: DiffusionDerivative, diffusion: Diffusion, integrals: Integrals, findings: Findings
 ) -> Iterator[Tensor]:
     """(1/N) Σⱼ Dᴸgᵢ(xⱼ) σⱼ I(Wʲ, Z), with one product for each factor of the integrals."""
-    x = derivative.x  # N comes from the measure, so that all shards take the same batches.
-    numbers = x.numel() // x.shape[-2] * derivative.mu.size
-    most = max(1, _BATCH_NUMBERS // (numbers * sum(diffusion.sizes(x))))
-    interactions = derivative.mu.interactions
-    if (interactions.pairs or interactions.structured) and interactions.tiled:
-        most = min(most, _BATCH_TILES)
     total = None
-    for inner, outer, common in integrals.factors(most):
+    for inner, outer, common in integrals.factors(directions_at_once(derivative, diffusion)):
         directions = diffusion.times(inner)
         if findings.ranks:  # Only Legendre's factors already have the size of an increment.
             scale = 1.0 if integrals.legendre else integrals.dt**0.5
-            batched = not (findings.untracked or interactions.eager_only)
+            batched = not (findings.untracked or derivative.mu.interactions.eager_only)
             slope = derivative.across(directions, scale, batched)
         elif not (slope := derivative.along(atoms=directions)):
             return

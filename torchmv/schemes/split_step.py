@@ -52,7 +52,8 @@ class SplitStep(Implicit):
         change = milstein_noise(at, self.lions) if self.milstein else at.noise
         if self.implicit_name != "drift":
             change = change + (at.drift - self.implicit_drift(at.t, y, at.mu)) * increment.dt
-        return y + change
+            return y + change
+        return at.with_correction(y + change)
 
     def extra_repr(self) -> str:
         return f"milstein={self.milstein}, lions={self.lions}"

@@ -13,9 +13,10 @@ from torchmv.coefficients.evaluation import Coefficients
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import as_time
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import McKeanVlasovSDE
+from torchmv.model import McKeanVlasovSDE, StratonovichSDE
 from torchmv.noise.increment import Increment
 from torchmv.outer_modes import uncompiled
+from torchmv.schemes.stratonovich import ItoCoefficients
 
 # The attributes in which a stepper remembers its checks. Copies, pickles and checkpoints leave them
 # out. The last three occur only in old pickles.
@@ -66,22 +67,25 @@ class Stepper(nn.Module):
 
     def evaluate(self, t: Tensor | float, x: Tensor, increment: Increment) -> Coefficients:
         """The model at the time ``t``, the particles ``x`` and their measure."""
-        t, findings = as_time(t, x), None
-        if self.differentiates:
+        t, findings, converts = as_time(t, x), None, isinstance(self.model, StratonovichSDE)
+        if self.differentiates or converts:
             findings = self.check_findings(t, x)
             if findings.couples and getattr(self, "lions", False):
                 increment.require_cross_areas()  # This comes before work that may take N² time.
-        return Coefficients(self.model, t, x, self._measure(x, increment), increment, findings)
+        kind = ItoCoefficients if converts else Coefficients
+        return kind(self.model, t, x, self._measure(x, increment), increment, findings)
 
     def check(self, probe: Probe) -> None:
         """Raise if this scheme would be silently wrong for the model. `solve` calls it first.
 
-        It checks the schemes that this one holds, and the diffusion if `differentiates` is set.
+        It checks the schemes that this one holds, and the diffusion if it is differentiated.
         """
         for inner in _held(self, self.model, {self, self.model}):
             inner.check(probe)
-        lions = getattr(self, "lions", True)
-        self._findings = check_diffusion(probe, lions) if self.differentiates else Findings()
+        converts = isinstance(self.model, StratonovichSDE)
+        lions = converts or getattr(self, "lions", True)
+        needed = self.differentiates or converts
+        self._findings = check_diffusion(probe, lions) if needed else Findings()
 
     @uncompiled
     def check_findings(self, t: Tensor, x: Tensor) -> Findings:

@@ -7,6 +7,7 @@
 | ``callback <name>`` | the ``state_dict()`` of rank 0's callback, if it has one |
 | ``hook <n> <rank>``, ``hook <n> <rank> <k>`` | that of each hook on each process |
 | ``compiled``, ``areas``, ``gradients`` | whether the run compiled, drew areas, tracked gradients |
+| ``stopped`` | present if ``stop`` has ended the run |
 | ``altered`` | whether a callback or a hook without a state has changed the stepper |
 | ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
 | ``processes`` | the number of ranks |
@@ -23,6 +24,7 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.solver.backends.choice import CompileMode
+from torchmv.solver.carried import COUNT, PAST
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
@@ -50,7 +52,7 @@ class RunCheckpoint:
     ) -> None:
         self._stepper, self._probe = (stepper := problem.stepper), problem.probe
         _require_untransformed(problem.x0, *stepper.parameters(), *stepper.buffers())
-        self.checkpoint, self.problem, self.record, self.axes = checkpoint, problem, record, axes
+        self.checkpoint, self.problem, self.record, self._axes = checkpoint, problem, record, axes
         self.shards, self.processes = problem.shards, problem.shards.processes
         self._model = ModelState(stepper, *record.given.values())
         self._callback: Any = owners.get("callback")
@@ -59,9 +61,12 @@ class RunCheckpoint:
         }
         self._store: Store | None = None
         whole = self.shards.collect(problem.x0, -2)
+        held = {name: z for name, z in problem.carried.start.items() if name != "shared"}
+        start = {f"carried {name}": self.shards.collect(held[name], -2) for name in sorted(held)}
         with self.processes.together():
             if whole is not None:
                 settings = problem.settings() | record.settings() | record.given | {"x0": whole}
+                settings |= start
                 kinds = {name: (type(hook), hook.every) for name, hook in self._hooks.items()}
                 self._store = Store(checkpoint, settings | kinds, self._excused)
         self._parts = self._read(problem.x0.device)
@@ -79,7 +84,8 @@ class RunCheckpoint:
         parts, self._parts = self._parts, {}
         if not parts:
             return None
-        gradients = tracks_gradients(self._stepper, self.problem.x0)
+        starts = self.problem.x0, *self.problem.carried.start.values()
+        gradients = any(tracks_gradients(self._stepper, value) for value in starts)
         if gradients or (torch.is_grad_enabled() and parts["gradients"]):
             cause = "gradients cannot pass through the steps before a checkpoint"
             raise self._refusal(cause, "Resume under torch.no_grad(), or start anew.")
@@ -95,7 +101,8 @@ class RunCheckpoint:
                 hook.load_state_dict(self._own(name, parts, True).decoded(parts["x"].device)[name])
             self._restore_model(parts)
         carried = _within("carried", parts) | ({"cost": parts["cost"]} if "cost" in parts else {})
-        return State(self.problem.driver.grid, int(parts["step"]), parts["x"], carried)
+        grid = self.problem.driver.grid
+        return State(grid, int(parts["step"]), parts["x"], carried, "stopped" in parts)
 
     def write(self, state: State, compiled: bool, altered: bool) -> None:
         """Store the run as it is at ``state``. The table above explains the two flags."""
@@ -103,6 +110,8 @@ class RunCheckpoint:
         facts = {"step": state.step, "compiled": compiled, "gradients": state.x.requires_grad}
         if self.processes.reduce_counts(int(altered))[0] and not state.last:
             facts["altered"] = True
+        if state.stopped:
+            facts["stopped"] = True
         parts: dict[str, Any] = {k: torch.tensor(fact, device="cpu") for k, fact in facts.items()}
         parts |= {"x": state.x, **self.record.state_dict()}
         parts |= {k if k == "cost" else f"carried {k}": v for k, v in state.tensors().items()}
@@ -115,12 +124,17 @@ class RunCheckpoint:
             tensors: list[Tensor] = []
             values = {name: plain_data.encode(dict(hook.state_dict()), tensors)}
             parts |= self._of_all_ranks(name, Changes(values, tensors))
-        for name, axis in self.axes.items():
-            if name in parts:
+        for name in sorted(parts):
+            if (axis := self._axis(name)) is not None:
                 parts[name] = self.shards.collect(parts[name], axis)
         with self.processes.together():
             if self._store is not None:
                 self._store.write(parts)
+
+    def _axis(self, name: str) -> int | None:
+        """The dimension of a part that is spread over the processes, or None."""
+        for_each_particle = name.startswith((f"carried {PAST}", f"carried {COUNT}"))
+        return self._axes.get("x" if for_each_particle else name)
 
     def _excused(self, parts: Mapping[str, Tensor]) -> set[str]:
         older = older_files.is_older(parts)
@@ -138,7 +152,7 @@ class RunCheckpoint:
     def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
         """Put back what the run had changed, or refuse to take more steps without it."""
         lost = self._model.lost_iterator()
-        unfinished = int(parts["step"]) < self.problem.driver.grid.steps
+        unfinished = int(parts["step"]) < self.problem.driver.grid.steps and "stopped" not in parts
         if older_files.is_older(parts):
             if unfinished:
                 older_files.warn_of_lost_state(self._stepper, self._probe)
@@ -172,11 +186,10 @@ class RunCheckpoint:
         if self._store is not None:
             stored, self._store.parts = self._store.parts, {}
         # For a sharded part, send the shape and dtype first, and then each process's rows.
-        outline = {k: v.to("meta") if k in self.axes else v for k, v in stored.items()}
+        outline = {k: v if self._axis(k) is None else v.to("meta") for k, v in stored.items()}
         parts = {}
         for name, part in self.processes.exchange(outline)[0].items():
-            if name in self.axes:
-                axis = self.axes[name]
+            if (axis := self._axis(name)) is not None:
                 mine = part.narrow(axis, 0, len(self.shards.rows))
                 into = torch.empty(mine.shape, dtype=mine.dtype, device=device)
                 part = self.shards.distribute(stored.pop(name, None), into, axis)

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from typing import TypedDict
+from dataclasses import replace
+from typing import NotRequired, TypedDict
 
 import torch
 
 from torchmv import arguments
 from torchmv.noise.brownian import LEVY_AREAS, BrownianPath
 from torchmv.noise.driver import Driver
-from torchmv.noise.grid import Grid
+from torchmv.noise.grid import Grid, UnevenGrid
 from torchmv.noise.path import Path
 from torchmv.parallel.processes import Processes
+from torchmv.solver.loop import State
+from torchmv.solver.times import Times, grid_through
 from torchmv.storage.checkpoint import Checkpoint, stored_seed
 
 
@@ -39,6 +42,7 @@ class Ending(TypedDict):
         ratio: the fine steps in a step, in the last call that chose its noise.
         total: the number of particles on all processes, if the run was sharded.
         path: the settings of the `BrownianPath`, or None after any other path.
+        delay: the longest delay, if the run kept a history.
     """
 
     origin: float
@@ -48,10 +52,13 @@ class Ending(TypedDict):
     ratio: int
     total: int | None
     path: Mapping[str, float] | None
+    delay: NotRequired[float]
 
 
-def ending_of(driver: Driver, path: Path, earlier: Ending | None, inherited: bool) -> Ending:
-    """The end of the run of ``driver``; ``inherited`` says that it took over the earlier path."""
+def ending_of(
+    driver: Driver, path: Path, end: State, earlier: Ending | None, inherited: bool
+) -> Ending:
+    """The ``end`` of a run on ``driver``; ``inherited`` says that it took over the earlier path."""
     settings = None
     if isinstance(path, BrownianPath):
         settings = {
@@ -63,8 +70,8 @@ def ending_of(driver: Driver, path: Path, earlier: Ending | None, inherited: boo
         }
     return Ending(
         origin=driver.grid.t0 if earlier is None else earlier["origin"],
-        time=driver.grid.t1,
-        fine_steps=driver.fine.steps + (0 if earlier is None else earlier["fine_steps"]),
+        time=end.t,
+        fine_steps=driver.edges[end.step] + (0 if earlier is None else earlier["fine_steps"]),
         fine_dt=driver.fine.dt,
         ratio=earlier["ratio"] if earlier is not None and inherited else driver.ratio,
         total=driver.system.total,
@@ -72,16 +79,33 @@ def ending_of(driver: Driver, path: Path, earlier: Ending | None, inherited: boo
     )
 
 
-def grid_of(t0: float, t1: float, steps: int, earlier: Ending | None) -> Grid:
+def grid_of(
+    t0: float, t1: float | None, steps: int | None, times: Times | None, earlier: Ending | None
+) -> Grid:
     """The grid of a call, which begins at the end of ``earlier`` if there is one."""
+    if times is None:
+        if t1 is None or steps is None:
+            raise TypeError("solve needs both t1 and steps, or else times.")
+        return _even_grid(t0, t1, steps, earlier)
+    if t0 is not DEFAULT_T0 or t1 is not None or steps is not None:
+        raise TypeError("times takes the place of t0, t1 and steps, so leave those out.")
+    grid = grid_through(times)
+    even = _even_grid(grid.t0, grid.t1, grid.steps, earlier)
+    if not isinstance(grid, UnevenGrid):
+        return even
+    return replace(grid, t0=even.t0, knots=(even.t0, *grid.knots[1:]))
+
+
+def _even_grid(t0: float, t1: float, steps: int, earlier: Ending | None) -> Grid:
     if earlier is None:
         return Grid(t0, t1, steps)
     end = earlier["time"]
     rounding = min(2.0**-20 * max(abs(end), abs(earlier["origin"])), 0.1 * earlier["fine_dt"])
     if t0 is not DEFAULT_T0 and abs(arguments.finite("t0", t0) - end) > rounding:
         raise ValueError(
-            f"The earlier solution ended at t = {end}, but t0 is {t0}. Leave t0 out to go on from "
-            "there. To start at another time, pass its final particles and a new seed."
+            f"The earlier solution ended at t = {end}, but t0 is {t0}. Leave t0 out, or begin "
+            "times there, to go on. To start at another time, pass its final particles and a new "
+            "seed."
         )
     if arguments.finite("t1", t1) <= end:
         raise ValueError(

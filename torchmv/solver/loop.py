@@ -2,8 +2,8 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,12 +13,17 @@ from torchmv.noise.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The particles ``x`` after ``step`` steps, and the other tensors that a run carries."""
+    """The particles ``x`` after ``step`` steps, and the other tensors that a run carries.
+
+    Attributes:
+        stopped: whether the run ends here, before the end of its grid.
+    """
 
     grid: Grid
     step: int
     x: Tensor
     carried: Mapping[str, Tensor] = field(default_factory=dict)
+    stopped: bool = False
 
     @property
     def t(self) -> float:
@@ -26,7 +31,12 @@ class State:
 
     @property
     def last(self) -> bool:
-        return self.step == self.grid.steps
+        return self.stopped or self.step == self.grid.steps
+
+    @property
+    def shared(self) -> Tensor | None:
+        """The state ``(..., 1, k)`` that the particles of a replica share, if there is one."""
+        return self.carried.get("shared")
 
     def at(self, step: int, x: Tensor, **carried: Tensor) -> "State":
         """The state after ``step`` steps. Carried tensors that are not given stay as they are."""
@@ -98,17 +108,33 @@ class Hook:
         """Clean up after the last step, or after an error if ``failed``."""
 
 
-def integrate(backend: Backend, state: State, hooks: Sequence[Hook]) -> State:
-    """Advance ``state`` to the end of its grid. Hooks that are due together run in their order."""
+def integrate(
+    backend: Backend,
+    state: State,
+    hooks: Sequence[Hook],
+    stop: Callable[[State], bool] | None = None,
+    around: Callable[[State], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
+) -> State:
+    """Advance ``state`` to the end of its grid. Hooks that are due together run in their order.
+
+    Args:
+        stop: tells after each step whether to end there.
+        around: gives the context in which hooks and ``stop`` see a state.
+    """
     with contextlib.ExitStack() as stack:
-        for hook in hooks:
-            stack.enter_context(_running(hook, state))
+        with around(state):
+            for hook in hooks:
+                stack.enter_context(_running(hook, state))
         while not state.last:
             wanted = [min(hook.next_step(state.step), state.grid.steps) for hook in hooks]
-            state = backend.advance(state, min(wanted))
-            for hook, step in zip(hooks, wanted, strict=True):
-                if step == state.step:
-                    hook(state)
+            before = state.step
+            state = backend.advance(state, min(wanted) if stop is None else before + 1)
+            with around(state):
+                if stop is not None and state.step > before and stop(state):
+                    state = replace(state, stopped=True)
+                for hook, step in zip(hooks, wanted, strict=True):
+                    if step == state.step or state.stopped:
+                        hook(state)
     return state
 
 

@@ -18,6 +18,7 @@ from torchmv.checks.mistakes import (
 )
 from torchmv.checks.probe import SAMPLE_SIZES, Probe, sample_rows
 from torchmv.coefficients.trial import trial
+from torchmv.measure import surroundings
 from torchmv.noise.grid import Grid
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import Snapshot
@@ -91,7 +92,7 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
 
 def _conditions(stepper: Stepper, x0: Tensor, times: list[float]) -> list[object] | None:
     """All that the checks depend on besides the stepper; None if that is too much to keep."""
-    if not _torch.is_ordinary(x0) or x0.device.type != "cpu":
+    if not _torch.is_ordinary(x0) or x0.device.type != "cpu" or surroundings.current.get():
         return None
     rows = sample_rows(stepper.model, x0.detach(), min(x0.shape[-2], max(SAMPLE_SIZES)))
     if rows.numel() > _MOST_KEPT or _torch.in_transform():

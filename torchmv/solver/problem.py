@@ -1,6 +1,6 @@
 """What all parts of a run share: the stepper, the initial particles and the noise."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,15 +10,17 @@ from torchmv.checks.particles import check_particles
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import constant_count
 from torchmv.measure.guard import tolerating
+from torchmv.measure.surroundings import within
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import Driver
-from torchmv.noise.grid import Grid
+from torchmv.noise.grid import Grid, UnevenGrid
 from torchmv.noise.path import Path
 from torchmv.parallel.measure import system_of
 from torchmv.parallel.processes import Processes
 from torchmv.parallel.shards import Shards
 from torchmv.parallel.validation import require_shardable, require_shardable_modules
 from torchmv.schemes.stepper import Stepper
+from torchmv.solver.carried import Carried
 from torchmv.solver.footprint import require_memory
 from torchmv.solver.model_checks import check_model
 
@@ -33,6 +35,7 @@ class Problem:
         trainable: whether the model can reach a tensor that takes a gradient.
         loops: what back ends have kept from earlier calls on this model. Its trained parameters
             may have new values.
+        carried: the past, the shared state and the counts of events.
     """
 
     stepper: Stepper
@@ -43,9 +46,19 @@ class Problem:
     probe: Probe
     trainable: bool
     loops: dict[Hashable, Any]
+    carried: Carried
 
     @classmethod
-    def of(cls, stepper: Stepper, x0: Tensor, grid: Grid, path: Path, processes: Processes) -> Self:
+    def of(
+        cls,
+        stepper: Stepper,
+        x0: Tensor,
+        grid: Grid,
+        path: Path,
+        processes: Processes,
+        carry: Callable[[], Carried] | None = None,
+    ) -> Self:
+        """``carry`` gives what the run carries. It is called once the particles are checked."""
         with processes.together():
             if not isinstance(stepper, Stepper):
                 raise TypeError(
@@ -54,18 +67,22 @@ class Problem:
                 )
             check_particles(stepper, x0)
             constant = constant_count(stepper.model, x0)
-            if processes.group is None:
-                passed = check_model(stepper, x0, grid)
-            else:
-                require_shardable_modules(stepper)
-                with tolerating():  # The weights of one shard may all be zero.
+            carried = Carried.of(stepper, x0, grid, None, None) if carry is None else carry()
+            with within(carried.for_checks(grid.t0)):
+                if processes.group is None:
                     passed = check_model(stepper, x0, grid)
-                    require_shardable(stepper, x0, path, passed.probe)
-        shards = Shards.of(processes, x0.shape[-2])
+                else:
+                    require_shardable_modules(stepper)
+                    with tolerating():  # The weights of one shard may all be zero.
+                        passed = check_model(stepper, x0, grid)
+                        require_shardable(stepper, x0, path, passed.probe)
+                carried.check(passed.probe)
+        shards, probe = Shards.of(processes, x0.shape[-2]), passed.probe
         with processes.together():
-            driver = path.bind(system_of(shards, x0, passed.probe.sizes, constant), grid)
-            require_memory(stepper, x0, driver, passed.probe)
-        return cls(stepper, x0, path, driver, shards, passed.probe, passed.trainable, passed.loops)
+            driver = path.bind(system_of(shards, x0, probe.sizes, constant), grid)
+            require_memory(stepper, x0, driver, probe)
+        trainable = passed.trainable or any(z.requires_grad for z in carried.start.values())
+        return cls(stepper, x0, path, driver, shards, probe, trainable, passed.loops, carried)
 
     @property
     def sharded(self) -> bool:
@@ -82,4 +99,5 @@ class Problem:
         if isinstance(path, BrownianPath):  # "auto" can mean another method in a sharded run.
             path = replace(path, levy_area=self.driver.method)
         times = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps}
-        return {"stepper": self.stepper, **times, "noise": path}
+        knots = {"times": grid.knots} if isinstance(grid, UnevenGrid) else {}
+        return {"stepper": self.stepper, **times, **knots, "noise": path, **self.carried.settings()}

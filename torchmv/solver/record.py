@@ -11,13 +11,14 @@ from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.coefficients.values import Evaluation, as_time
+from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import AREAS, COEFFICIENTS
 from torchmv.parallel.processes import Processes
 from torchmv.replay.step import Output
 from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
-from torchmv.solver.times import Times, fine_steps
+from torchmv.solver.times import Times, positions
 
 Observable = Callable[..., Tensor]
 
@@ -27,7 +28,7 @@ class Solution:
     """The result of `solve`. Pass it to `solve` in place of ``x0`` to continue the run.
 
     Attributes:
-        final: the particles at ``t1``, ``(..., N, d)``.
+        final: the particles at the end, ``(..., N, d)``.
         ts: the times of ``xs`` or, without ``save_at``, of the observables. Float64, on the CPU.
         xs: the particles at ``save_at``, ``(T, ..., N, d)``, or None.
         observables: for each name, its values at ``observed_at``, with time as dimension 0.
@@ -35,6 +36,8 @@ class Solution:
         levy_area: the method that drew areas, or None if the run needed none.
         compiled: whether the steps ran on the compiled path.
         seed: the seed of the noise, or None for a `SampledPath`.
+        steps: the number of steps that this call took, which ``stop`` may have cut short.
+        shared: the shared state at the end, ``(..., 1, k)``, or None.
 
     Example:
         >>> import torch, torchmv as mv
@@ -53,10 +56,13 @@ class Solution:
     levy_area: str | None
     compiled: bool
     seed: int | None = None
+    steps: int | None = field(default=None, kw_only=True)
+    shared: Tensor | None = field(default=None, kw_only=True)
     _ending: Ending | None = field(default=None, kw_only=True, repr=False)
+    _carried: Mapping[str, Tensor] | None = field(default=None, kw_only=True, repr=False)
 
-    def continuation(self, processes: Processes) -> tuple[Tensor, Ending]:
-        """The particles from which a later call goes on, and where this run ended."""
+    def continuation(self, processes: Processes) -> tuple[Tensor, Ending, Mapping[str, Tensor]]:
+        """The particles from which a later call goes on, where this run ended, and what it held."""
         if self._ending is None:
             raise ValueError(
                 "This Solution does not say where its run ended, so it cannot be continued. Pass "
@@ -68,7 +74,7 @@ class Solution:
                 f"The earlier solution holds only this process's share of {total} particles. "
                 "Continue it with the same group=."
             )
-        return self.final, self._ending
+        return self.final, self._ending, self._carried or {}
 
 
 class _Stack:
@@ -132,10 +138,11 @@ class _Stack:
 
 
 class Record:
-    """Collects states and observables at times of the path's fine grid.
+    """Collects states and observables at positions on the path's fine grid.
 
     Attributes:
         functions, rate: the observables and the running cost, as functions of (t, x, mu).
+        stop: likewise the rule that ends the run.
         given: the same as they were passed to `solve`.
         reading_x: those of them that take the particles, by the names that messages use.
     """
@@ -147,21 +154,25 @@ class Record:
         observables: Mapping[str, Observable] | None,
         observe_at: Times | None,
         running_cost: Observable | None,
+        stop: Observable | None = None,
     ) -> None:
         if observables is not None and not isinstance(observables, Mapping):
             raise TypeError('observables must be a dict such as {"mean": lambda mu: mu.mean()}.')
         self.driver, self._earlier_areas = (driver := problem.driver), False
         self.given = {"observables": observables, "running_cost": running_cost}
+        self.given |= {} if stop is None else {"stop": stop}
+        self.stop = None if stop is None else full_signature("stop", stop)
+        self._off_grid: dict[float, float] = {}
         self.functions = {
             name: full_signature(f"observable {name!r}", f)
             for name, f in (observables or {}).items()
         }
-        self.saves = None if save_at is None else fine_steps("save_at", save_at, driver.fine)
-        self.observations: Sequence[int] = range(0, driver.fine.steps + 1, driver.ratio)
+        self.saves = None if save_at is None else self._positions("save_at", save_at)
+        self.observations: Sequence[float] = driver.edges
         if not self.functions:
             self.observations = []
         elif observe_at is not None:
-            self.observations = fine_steps("observe_at", observe_at, driver.fine)
+            self.observations = self._positions("observe_at", observe_at)
         elif self.saves is not None:
             self.observations = self.saves
         self.states = _Stack("the saved states", len(self.saves or ()))
@@ -185,7 +196,9 @@ class Record:
         That takes distinct times on the run's own grid, with at most ``most_steps`` between them on
         average. Rarer ones are cheaper to pause for.
         """
-        ratio, kept = self.driver.ratio, list[tuple[Evaluation, Sequence[int], _Stack]]()
+        if self.stop is not None:
+            return ()
+        ratio, kept = self.driver.ratio, list[tuple[Evaluation, Sequence[float], _Stack]]()
         kept.append((lambda t, x, mu: x, self.saves or (), self.states))
         kept += [(f, self.observations, self.observed[name]) for name, f in self.functions.items()]
         outputs = []
@@ -193,14 +206,14 @@ class Record:
             if isinstance(indices, range):
                 outputs.append(Output(f, range(len(indices)), stack))
             elif len(set(indices)) == len(indices) and not any(k % ratio for k in indices):
-                outputs.append(Output(f, [k // ratio for k in indices], stack))
+                outputs.append(Output(f, [int(k // ratio) for k in indices], stack))
             else:
                 return ()
         dense = any(len(each.steps) * most_steps >= self.driver.grid.steps for each in outputs)
         return tuple(outputs) if dense else ()
 
-    def next_index(self, fine_step: int) -> int | None:
-        """The first fine step from ``fine_step`` on at which something is kept."""
+    def next_index(self, fine_step: float) -> float | None:
+        """The first position from ``fine_step`` on at which something is kept."""
         upcoming = [
             indices[position]
             for indices in (self.saves or (), self.observations)
@@ -208,12 +221,12 @@ class Record:
         ]
         return min(upcoming, default=None)
 
-    def keep(self, fine_step: int, x: Tensor) -> None:
+    def keep(self, fine_step: float, x: Tensor) -> None:
         """Record the states and observables that are due at ``fine_step``."""
         for row in _rows(self.saves or (), fine_step):
             self.states.put(row, x)
         for row in _rows(self.observations, fine_step):
-            t, mu = as_time(self.driver.fine.time(fine_step), x), self.driver.system.measure(x)
+            t, mu = as_time(self.time(fine_step), x), self.driver.system.measure(x)
             for name, f in self.functions.items():
                 value = f(t, x, mu)
                 value = value if isinstance(value, Tensor) else x.new_tensor(value)
@@ -231,10 +244,12 @@ class Record:
                 stack.refill(parts[name])
 
     def solution(self, state: State, compiled: bool, seed: int | None, ending: Ending) -> Solution:
-        driver, observed_at = self.driver, self._times(self.observations)
+        driver, end = self.driver, self.driver.edges[state.step]
+        observed_at = self._times(self.observations, end)
+        carried = {name: value for name, value in state.carried.items() if name != "cost"}
         return Solution(
             final=state.x,
-            ts=observed_at if self.saves is None else self._times(self.saves),
+            ts=observed_at if self.saves is None else self._times(self.saves, end),
             xs=None if self.saves is None else self.states.values(),
             observables={name: stack.values() for name, stack in self.observed.items()},
             observed_at=observed_at,
@@ -242,7 +257,10 @@ class Record:
             levy_area=driver.method if self._drew_areas() else None,
             compiled=compiled,
             seed=seed,
+            steps=state.step,
+            shared=state.shared,
             _ending=ending,
+            _carried=carried or None,
         )
 
     def _all(self) -> dict[str, _Stack]:
@@ -251,12 +269,29 @@ class Record:
     def _drew_areas(self) -> bool:
         return self._earlier_areas or bool(self.driver.drawn & (AREAS | COEFFICIENTS))
 
-    def _times(self, indices: Sequence[int]) -> Tensor:
-        times = [self.driver.fine.time(k) for k in indices]
+    def time(self, position: float) -> float:
+        """The time at a position at which something is kept."""
+        known = self._off_grid.get(position)
+        return self.driver.fine.time(int(position)) if known is None else known
+
+    def _positions(self, name: str, times: Times) -> list[float]:
+        fine = self.driver.fine
+        found = positions(name, times, fine)
+        self._off_grid |= {position: t for position, t in found if position % 1}
+        if self._off_grid and not isinstance(self.driver, BrownianDriver):
+            t = min(self._off_grid.values())
+            raise ValueError(
+                f"{name} holds {t}, which is not on the path's grid; the nearest grid time is "
+                f"{fine.time(fine.nearest(t)):.12g}. Only a BrownianPath has values in between."
+            )
+        return [position for position, _ in found]
+
+    def _times(self, indices: Sequence[float], end: int) -> Tensor:
+        times = [self.time(k) for k in indices[: bisect.bisect_right(indices, end)]]
         return torch.tensor(times, dtype=torch.float64, device="cpu")
 
 
-def _rows(indices: Sequence[int], index: int) -> range:
+def _rows(indices: Sequence[float], index: float) -> range:
     return range(bisect.bisect_left(indices, index), bisect.bisect_right(indices, index))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchmv.model import KineticSDE
 from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
 
 Lines = Iterator[tuple[str, str]]
@@ -214,6 +215,7 @@ def _class_members(kind: type) -> dict[str, Any]:
     }
     reached: dict[str, Any] = {}
     pending = [*_ENTRY_POINTS, "noise", "commutative", "constant_coordinates"]
+    pending += ["force", "friction", "temperature"] if issubclass(kind, KineticSDE) else []
     while pending:
         if (name := pending.pop()) in defined and name not in reached:
             reached[name] = defined[name]

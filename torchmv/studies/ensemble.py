@@ -1,6 +1,7 @@
 """Independent replicas of a particle system: their starts, their paths and their solves."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -12,11 +13,13 @@ from torchmv.coefficients.constants import moving
 from torchmv.coefficients.values import as_time, diffusion_at
 from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.choice import CompileMode, worth_compiling
+from torchmv.solver.carried import shared_state
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint, Store
@@ -41,6 +44,8 @@ class Options(TypedDict, total=False):
     device: torch.device | str
     compile: CompileMode
     checkpoint: Checkpoint | str | os.PathLike[str] | None
+    delay: float | None
+    shared: Tensor | Sequence[float] | float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +98,8 @@ class Ensemble:
     levy_tolerance: float = 1.0
     compile: CompileMode = "auto"
     checkpoint: Checkpoint | str | os.PathLike[str] | None = None
+    delay: float | None = None
+    shared: Tensor | Sequence[float] | float | None = None
 
     @classmethod
     def of(
@@ -145,7 +152,9 @@ class Ensemble:
     def progress(self, study: str, *others: Stepper, **settings: Any) -> Progress:
         """Open the study's checkpoint, if it has one. A file from other settings is refused."""
         named = {"study": study, "initial": self.law, "against": others}
-        named |= {name: getattr(self, name) for name in _STORED} | settings
+        named |= {name: getattr(self, name) for name in _STORED} | settings | self._carried()
+        if self.shared is not None:
+            named["shared_drift"] = getattr(self.stepper.model, "shared_drift", None)
         return Progress({} if self.checkpoint is None else Store(self.checkpoint, named))
 
     def start(self, replicas: range, particles: int) -> Tensor:
@@ -162,16 +171,23 @@ class Ensemble:
     def noise_sizes(self, x0: Tensor) -> tuple[int, int]:
         """The numbers m and m0 of a particle's own and of the common Brownian motions."""
         model, t = self.stepper.model, as_time(self.t0, x0)
-        with restoring_state(self.stepper), torch.no_grad():
+        shared = None if self.shared is None else shared_state(self.shared, x0)
+        around = Surroundings(self.t0, shared, self.delay)
+        with restoring_state(self.stepper), torch.no_grad(), within(around):
             return diffusion_at(model, t, x0, EmpiricalMeasure(x0)).sizes(x0)
 
     def solve(self, x0: Tensor, path: BrownianPath, steps: int, **outputs: Any) -> Solution:
-        grid: dict[str, Any] = {"t0": self.t0, "t1": self.t1, "steps": steps}
+        grid: dict[str, Any] = {"t0": self.t0, "t1": self.t1, "steps": steps, **self._carried()}
         try:
             return solve(self.stepper, x0, noise=path, compile=self.compile, **grid | outputs)
         except DivergenceError as error:
             error.args = (f"With {steps} steps and N = {x0.shape[-2]}, {error}",)
             raise
+
+    def _carried(self) -> dict[str, Any]:
+        """The delay and the shared state, if they are given."""
+        given = {"delay": self.delay, "shared": self.shared}
+        return {name: value for name, value in given.items() if value is not None}
 
     def with_legendre_areas(self) -> "Ensemble":
         """Choose Legendre areas. Only with them do the halves of a system keep its Brownian

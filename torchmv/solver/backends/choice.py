@@ -19,6 +19,7 @@ import torch
 from torchmv import _torch, devices, memory
 from torchmv.errors import CompileError, warn_caller
 from torchmv.measure.pairwise import cannot_compile
+from torchmv.noise.grid import UnevenGrid
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.backends.recorded import WORTH_RECORDING, Policy, Recorded
@@ -60,9 +61,10 @@ def choose_backend(
     memory.keep_freed_pages()
     driver, steps = problem.driver, problem.driver.grid.steps
     possible = problem.stepper.traceable and _torch.has_values(problem.x0)
-    if kernel := problem.probe.eager_only:
+    uneven = "unequal steps in times=" if isinstance(driver.grid, UnevenGrid) else None
+    if feature := problem.probe.eager_only or problem.carried.eager_only or uneven:
         if mode is True:
-            raise cannot_compile(kernel)
+            raise cannot_compile(feature)
         possible = False
     if mode is False or (mode is not True and not possible):
         return Eager(problem)

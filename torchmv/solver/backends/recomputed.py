@@ -67,7 +67,7 @@ class Recomputed(Backend):
             end = min(state.step - state.step % length + length, stop)
             steps = _Steps(self.inner, self.driver, state.step, end, list(state.carried))
             x, *carried = self._take(steps, [state.x, *state.carried.values()])
-            state = state.at(end, x, **dict(zip(steps.names_after, carried, strict=True)))
+            state = State(state.grid, end, x, dict(zip(steps.names_after, carried, strict=True)))
         return state
 
     def _take(self, steps: _Steps, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -163,7 +163,8 @@ class _Segment:
 
 
 def _equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
-    return not _torch.has_values(first[0]) or all(map(torch.equal, first, second))
+    same_count = len(first) == len(second)
+    return not _torch.has_values(first[0]) or (same_count and all(map(torch.equal, first, second)))
 
 
 def _checksum(values: Sequence[Tensor]) -> Tensor:

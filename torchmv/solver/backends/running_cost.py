@@ -20,7 +20,9 @@ class WithRunningCost(Backend):
             return self.inner.advance(state, stop)
         while state.step < stop:
             x, earlier = state.x, state.carried.get("cost")
-            cost = self.rate(as_time(state.t, x), x, self.measure(x)) * state.grid.dt
+            cost = self.rate(as_time(state.t, x), x, self.measure(x)) * state.grid.length(
+                state.step
+            )
             state = state.at(state.step, x, cost=cost if earlier is None else earlier + cost)
             state = self.inner.advance(state, state.step + 1)
         return state

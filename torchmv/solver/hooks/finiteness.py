@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchmv.checks.particles import non_finite
 from torchmv.errors import DivergenceError
-from torchmv.measure.guard import NoWeightError
+from torchmv.measure.guard import GuardedError
 from torchmv.snapshot import restoring_state
+from torchmv.solver.backends.carrying import Carrying
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import Backend, State
@@ -30,6 +31,13 @@ class FinitenessCheck(Scheduled):
     def __call__(self, state: State) -> None:
         if state.step > self._finite.step and self._count(state.x):
             self._locate(state)
+        if state.shared is not None and non_finite(state.shared):
+            error = DivergenceError(state.step, state.t, 0, state.x.detach())
+            error.args = (
+                f"The shared state is not finite by step {state.step} (t = {state.t:.6g}). It "
+                "takes explicit steps, so take more of them, and check shared_drift.",
+            )
+            raise error
         self.begin(state)
 
     def _count(self, x: Tensor) -> int:
@@ -52,10 +60,12 @@ class FinitenessCheck(Scheduled):
 
     def _raise_hidden_error(self, before: State) -> None:
         """Take the step eagerly, since a recorded or compiled one gives NaN for some errors."""
+        if isinstance(self.backend, Eager | Carrying):
+            return
         try:
             with restoring_state(self._eager.stepper):
                 self._eager.advance(before, before.step + 1)
-        except NoWeightError:
+        except GuardedError:
             raise
         except Exception:  # The divergence is what the user should hear of.
             return

@@ -1,5 +1,9 @@
 """Keeping states and observables at the times that were asked for."""
 
+import math
+
+from torchmv.measure.surroundings import within
+from torchmv.noise.partial import up_to
 from torchmv.snapshot import restoring_state
 from torchmv.solver.loop import Backend, Hook, State
 from torchmv.solver.problem import Problem
@@ -17,8 +21,8 @@ class Recorder(Hook):
 
     def next_step(self, step: int) -> int:
         driver = self.problem.driver
-        due = None if self.backend.records else self.record.next_index((step + 1) * driver.ratio)
-        return driver.grid.steps if due is None else due // driver.ratio
+        due = None if self.backend.records else self.record.next_index(driver.edges[step + 1])
+        return driver.grid.steps if due is None else driver.step_at(due)
 
     def begin(self, state: State) -> None:
         if state.step == 0:  # A checkpoint holds what was due at its step.
@@ -34,13 +38,25 @@ class Recorder(Hook):
 
     def _keep(self, state: State) -> None:
         """Record all that is due from this state up to the next."""
-        stepper, driver = self.problem.stepper, self.problem.driver
-        first = index = state.step * driver.ratio
-        while (due := self.record.next_index(index)) is not None and due < first + driver.ratio:
-            x = state.x
-            if due > first:
-                increment = driver.span(first, due - first)
-                with restoring_state(stepper):  # The whole step is still to be taken.
-                    x = stepper(state.t, x, increment)
-            self.record.keep(due, x)
-            index = due + 1
+        edges = self.problem.driver.edges
+        position: float = (first := edges[state.step])
+        end = math.nextafter(first, math.inf) if state.last else edges[state.step + 1]
+        while (due := self.record.next_index(position)) is not None and due < end:
+            if due == first:
+                self.record.keep(due, state.x)
+            else:
+                self._keep_within_step(state, due)
+            position = math.nextafter(due, math.inf)
+
+    def _keep_within_step(self, state: State, position: float) -> None:
+        stepper, driver, carried = self.problem.stepper, self.problem.driver, self.problem.carried
+        increment = up_to(driver, driver.edges[state.step], position)
+        surroundings = carried.surroundings(state)
+        with within(surroundings):
+            with restoring_state(stepper):  # The whole step is still to be taken.
+                mu = driver.system.measure(state.x)
+                shared = carried.shared_after(mu, state.t, increment.dt)
+                x = stepper(state.t, state.x, increment)
+            surroundings.shared = shared
+            surroundings.remember(self.record.time(position), x)
+            self.record.keep(position, x)

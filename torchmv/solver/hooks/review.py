@@ -8,6 +8,7 @@ from torchmv import _torch
 from torchmv.coefficients.values import as_time
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import AccuracyWarning, warn_caller
+from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
@@ -52,6 +53,7 @@ class Review(Scheduled):
         super().__init__(schedule)
         stepper, driver = problem.stepper, problem.driver
         self.stepper, self.driver, self.shards = stepper, driver, problem.shards
+        self._carried = problem.carried
         self.taming: TamingCheck | None = None
         self.areas: AreaCheck | None = None
         self.period: int | None = None
@@ -110,14 +112,21 @@ class Review(Scheduled):
                 if _torch.unwrapped(state.x).ndim > state.x.ndim:  # Skip a state inside vmap.
                     continue
                 # No step starts at the final time, so the model need not be defined there.
-                t = grid.time(min(state.step, grid.steps - 1))
-                whole = Sample(as_time(t, state.x), state.x)
-                if taming is not None and warning is None:
-                    with values_only():
-                        warning = _taming_warning(taming, whole, undo)
-                if areas is not None and (effective := _too_few(areas, whole, undo)) is not None:
-                    self._fewest = min(effective, self._fewest or effective)
+                step = min(state.step, grid.steps - 1)
+                whole = Sample(as_time(grid.time(step), state.x), state.x)
+                with within(self._surroundings(state)):
+                    if taming is not None and warning is None:
+                        taming.dt = grid.length(step)
+                        with values_only():
+                            warning = _taming_warning(taming, whole, undo)
+                    if areas is not None and (few := _too_few(areas, whole, undo)) is not None:
+                        self._fewest = min(few, self._fewest or few)
         return warning
+
+    def _surroundings(self, state: State) -> Surroundings:
+        if self.shards.processes.group is None:
+            return self._carried.surroundings(state)
+        return Surroundings(state.t, state.shared, self._carried.delay)  # The past is not gathered.
 
 
 def _taming_warning(check: TamingCheck, whole: Sample, undo: Callable[[], None]) -> str | None:

@@ -1,0 +1,1 @@
+"""Jumps, resets and resampling, which happen at the end of a step."""

@@ -1,0 +1,123 @@
+"""A scheme with events at the end of each step."""
+
+import itertools
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from torchmv import _torch
+from torchmv.checks.probe import Probe
+from torchmv.coefficients.values import as_time
+from torchmv.events.crossing import Crossing, Watch
+from torchmv.events.event import Event, Moment
+from torchmv.measure.values import Function
+from torchmv.noise.increment import Increment
+from torchmv.schemes.constrained import Constrained
+from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.wrapper import Wrapper
+
+
+class WithEvents(Wrapper):
+    """A step of ``stepper``, and then the ``events``: `Crossing`, `Poisson` or `Resampling`.
+
+    Crossings come first, and the others in their order. Any effect may set off further crossings.
+    Events alone change constant coordinates. It runs eagerly, and sharded. A gradient through it
+    misses the timing of the events.
+
+    Example:
+        >>> import torch, torchmv as mv
+        >>> def reset(t, x, mu, fired, u):
+        ...     return torch.where(fired, 0.0, x)
+        >>> event = mv.Crossing(lambda t, x, mu: 1 - x, reset)
+        >>> stepper = mv.WithEvents(mv.Euler(mv.models.OrnsteinUhlenbeck()), event)
+        >>> mv.solve(stepper, torch.zeros(1000, 1), t1=1.0, steps=16).final.max().item() < 1
+        True
+    """
+
+    traceable = False
+    moves_constants = True
+    events: Any  # It is an `nn.ModuleList` of events.
+
+    def __init__(self, stepper: Stepper, *events: Event) -> None:
+        for event in events:
+            if not isinstance(event, Event):
+                raise TypeError(
+                    f"Each event must be a Crossing, Poisson or Resampling, got {event!r}. Unpack "
+                    "a list as WithEvents(stepper, *events)."
+                )
+        if isinstance(stepper, WithEvents):
+            stepper, events = stepper.stepper, (*stepper.events, *events)
+        super().__init__(stepper)
+        self.events = nn.ModuleList(events)
+        # Events within a domain within this stepper have taken the first streams.
+        inner = [each for each in stepper.modules() if isinstance(each, WithEvents)]
+        self._first = sum(len(each.events) for each in inner)
+
+    @property
+    def order(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def domain(self) -> Function | None:
+        return getattr(self.stepper, "domain", None)
+
+    def around(self, stepper: Stepper) -> Self:
+        return type(self)(stepper, *self.events)
+
+    def check(self, probe: Probe) -> None:
+        super().check(probe)
+        for _, event in self._numbered():
+            event.check(probe)
+
+    def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
+        t, stepped = as_time(t, x), self.stepper(t, x, increment)
+        if _torch.unwrapped(stepped).ndim > stepped.ndim:
+            raise NotImplementedError(
+                "WithEvents does not work under torch.vmap, since events differ within the batch. "
+                "Use replicas: leading dimensions of the particles."
+            )
+        start = Moment(self.model, t, x, increment)
+        end = Moment(self.model, t + increment.dt, stepped, increment)
+        events = self._numbered()
+        watches = [
+            Watch(event, k, start, end) for k, event in events if isinstance(event, Crossing)
+        ]
+        course = _Course(end, watches)
+        for number, event in events:
+            event.happen(course, number)
+        if course.now is not end and isinstance(self.stepper, Constrained):
+            return self.stepper.confined(course.now.x)
+        return course.now.x
+
+    def _numbered(self) -> list[tuple[int, Event]]:
+        return list(enumerate(self.events, self._first))
+
+
+class _Course:
+    """The particles at the end of a step, while its events happen."""
+
+    def __init__(self, now: Moment, watches: list[Watch]) -> None:
+        self.now, self._watches = now, watches
+        self._cascade()
+
+    def move(self, x: Tensor) -> None:
+        self._take(x, moved=True)
+        self._cascade()
+
+    def replace(self, x: Tensor) -> None:
+        self._take(x, moved=False)
+
+    def _take(self, x: Tensor, moved: bool) -> None:
+        self.now = self.now.at(x)
+        for watch in self._watches:
+            watch.see(self.now, moved)
+
+    def _cascade(self) -> None:
+        """Let the crossings fire in turn, until a whole round has had none."""
+        quiet = 0
+        for watch in itertools.cycle(self._watches):
+            if self.now.anywhere(watch.due):
+                self._take(watch.fire(self.now), moved=True)
+                quiet = 0
+            elif (quiet := quiet + 1) == len(self._watches):
+                return
