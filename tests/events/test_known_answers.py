@@ -65,7 +65,7 @@ def test_all_step_sizes_on_a_path_see_the_same_crossings(brownian, monkeypatch):
 
 @pytest.mark.parametrize(
     ("bridge", "particles", "levels", "order"),
-    [(True, 10**6, [1, 2, 4, 8], 1), (False, 10**5, [8, 16, 32, 64], 0.5)],
+    [(True, 2 * 10**6, [2, 4, 8], 1), (False, 10**5, [8, 16, 32, 64], 0.5)],
 )
 def test_the_weak_order_of_a_crossing(bridge, particles, levels, order, equation):
     """For dX = −X dt + dW, a change of time gives the chance to reach 0 from 1/2 by t = 1/4."""

@@ -49,7 +49,6 @@ def test_bad_particles(x0, error, words):
         ({"noise": mv.BrownianPath(0, 6)}, ValueError, "divide"),
         ({"noise": torch.ones(4, 3, 1)}, TypeError, "SampledPath"),
         ({"noise": mv.SampledPath(torch.ones(4, 3, 1))}, TypeError, "float32"),
-        ({"save_at": [0.3]}, ValueError, "grid"),
         ({"save_at": [2]}, ValueError, "outside"),
         ({"save_at": [1, 0.5]}, ValueError, "increasing"),
         ({"observables": {"f": lambda t, x: x}}, TypeError, "t, x, mu"),

@@ -142,9 +142,11 @@ def test_times_may_miss_the_grid_by_rounding(equation, t1, steps, times):
 @pytest.mark.parametrize(
     ("t0", "time"), [(0, 0.1001), (0, torch.tensor(0.1001)), (1e6, 1e6 + 0.125)]
 )
-def test_a_time_that_misses_the_grid_by_more_is_refused(t0, time):
+def test_a_time_that_misses_the_grid_by_more_is_not_moved_onto_it(t0, time):
+    options = {"t0": t0, "t1": t0 + 1, "steps": 10, "save_at": time}
+    assert mv.solve(scheme_1(), X0, **options).ts.item() == float(time)
     with pytest.raises(ValueError, match="not on the path's grid"):
-        mv.solve(scheme_1(), X0, t0=t0, t1=t0 + 1, steps=10, save_at=time)
+        mv.solve(scheme_1(), X0, noise=mv.SampledPath(X0.new_zeros(10, *X0.shape)), **options)
 
 
 def test_a_run_backwards_is_told_how_to_reverse_time():

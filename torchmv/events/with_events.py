@@ -45,10 +45,9 @@ class WithEvents(Wrapper):
                     f"Each event must be a Crossing, Poisson or Resampling, got {event!r}. Unpack "
                     "a list as WithEvents(stepper, *events)."
                 )
-        if isinstance(stepper, WithEvents):
-            stepper, events = stepper.stepper, (*stepper.events, *events)
-        super().__init__(stepper)
-        self.events = nn.ModuleList(events)
+        earlier = stepper.events if isinstance(stepper, WithEvents) else ()
+        super().__init__(stepper.stepper if isinstance(stepper, WithEvents) else stepper)
+        self.events = nn.ModuleList([*earlier, *events])
         # Events within a domain within this stepper have taken the first streams.
         inner = [each for each in stepper.modules() if isinstance(each, WithEvents)]
         self._first = sum(len(each.events) for each in inner)

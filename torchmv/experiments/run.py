@@ -51,6 +51,8 @@ class Run:
     figure: Callable[[History], Figure] | None
     checkpoint: Checkpoint | None = None
     processes: Processes = field(default_factory=Processes)
+    delay: float | None = None
+    shared: Sequence[float] | float | None = None
 
     def draw(self, *shape: int, rows: range | None = None) -> Tensor:
         """Draw initial particles of shape (*shape, d), or only these `rows` of them."""
