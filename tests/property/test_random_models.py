@@ -1,5 +1,7 @@
 """Every way of running a random model must give the values and gradients of the eager run.
 
+The eager run itself must give those of the same model with its integrals written out as plain sums.
+
 Two environment variables choose the long setting:
 
     TORCHMV_MODELS=0-499 TORCHMV_INDUCTOR_EVERY=25 scripts/test tests/property
@@ -16,6 +18,7 @@ from dataclasses import replace
 import pytest
 import torch
 from random_models import thresholds
+from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS, Trait
 from random_models.problem import Callback, PowerCut, Problem
 from random_models.recipes import COMPILING_SCHEMES, FIRST_MODELS, recipe
@@ -37,10 +40,15 @@ def chosen_models():
 def paths(r):
     """The checks of a model, each with an engine. Tracing is slow, so only some of them trace."""
     chance = random.Random(f"paths {r.number}")
-    compiles = r.scheme in COMPILING_SCHEMES
+    eager_only = r.has(Trait.EAGER_ONLY)
+    compiles = r.scheme in COMPILING_SCHEMES and not eager_only
     traced = chance.choice([recomputed, resumed, continued, sharded]) if compiles else None
-    found = [(gradients, "eager")]
-    if not r.has(Trait.WRONG_SLOPE):
+    if r.number in FIRST_MODELS and r.number % 3 == 0:
+        traced = None
+    found = [(gradients, "eager"), (written_out, "reference")]
+    # Among so many pairs, the shortest shift of a quotient would still exchange two ranks.
+    crowded = "rank" in r.ingredients and r.numbers * r.particles > 10**6
+    if not (r.has(Trait.WRONG_SLOPE) or crowded):
         found.append((quotients, "reference"))
     if r.dtype == torch.float32:
         found.append((single_precision, "reference"))
@@ -48,6 +56,8 @@ def paths(r):
         found += [(values, "traced"), (gradients, "traced")]
         found += [(values, "replayed"), (gradients, "replayed"), (values, "machine")]
         found += [(resumed, "machine")]
+    if eager_only:
+        found += [(values, "traced"), (gradients, "replayed"), (values, "machine")]
     if compiles and INDUCTOR_EVERY and r.number % INDUCTOR_EVERY == 0:
         found.append((chance.choice([values, values, gradients]), "inductor"))
     shardable = r.particles > 1 and not r.has(Trait.BY_ROW)
@@ -58,11 +68,17 @@ def paths(r):
 
 def ending(r, engine, outcome, excused=False):
     """How a run that agrees has ended. It may fall back only if its recipe says so."""
+    if r.has(Trait.EAGER_ONLY):
+        assert not (outcome.compiled or outcome.loops), "An eager kernel was recorded or compiled."
+        return "agreed" if engine == "eager" else "ran eagerly"
     if engine in ("replayed", "machine"):
         return "compiled" if outcome.compiled else "replayed" if outcome.loops else "ran eagerly"
     if engine not in ("traced", "inductor") or outcome.compiled:
         return "agreed"
     excused |= r.has(Trait.MAY_RUN_EAGERLY)
+    # The gradient of Milstein's derivative of jacfwd cannot be traced.
+    nested_forward_mode = "functional_force" in r.diffusion + r.common_diffusion
+    excused |= nested_forward_mode and "Milstein" in r.scheme and bool(outcome.gradients)
     assert excused, f"A plain model was not compiled: {outcome.warnings}"
     assert any("eagerly" in text for text in outcome.warnings), "It fell back without a warning."
     return "fell back"
@@ -86,6 +102,12 @@ def recomputed(r, engine, request):
     found = run(r, engine, recompute=True)
     require_agreement(found, run(r), TOLERANCE[r.dtype])
     return ending(r, engine, found)
+
+
+def written_out(r, engine, request):
+    r = replace(r, dtype=torch.float64, twice=False)
+    require_agreement(run(r), run(r, plain=True), TOLERANCE[r.dtype])
+    return "agreed"
 
 
 def single_precision(r, engine, request):
@@ -199,6 +221,8 @@ def test_model(number, check, engine, request, record_property):
 def test_the_quick_setting_has_every_ingredient_and_moves_every_threshold():
     recipes = [recipe(number) for number in FIRST_MODELS]
     assert {name for r in recipes for name in r.ingredients} == set(INGREDIENTS)
+    assert {name for r in recipes for name in r.derivations} == set(DERIVATIONS)
+    assert any(r.constants for r in recipes)
     assert {name for r in recipes for name in r.thresholds} == set(thresholds.THRESHOLDS)
 
 

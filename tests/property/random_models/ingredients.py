@@ -5,6 +5,7 @@ An ingredient takes a `Supply` of tensors and returns a term ``f(t, x, mu)`` tha
 """
 
 import enum
+import math
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ class Trait(enum.Flag):
     PAIRS = enum.auto()  # it costs N²
     WRONG_SLOPE = enum.auto()  # its gradient differs from its derivative on purpose
     MAY_RUN_EAGERLY = enum.auto()
+    EAGER_ONLY = enum.auto()  # it is documented never to be recorded or compiled
     SHARDS_MAY_REFUSE = enum.auto()
     BY_ROW = enum.auto()  # it holds or draws a value for each row, so a shard is another model
 
@@ -159,6 +161,174 @@ def binned_conditional_expectation(supply):
     return lambda t, x, mu: mu.conditional_expect(
         torch.sin, given, given(x), bandwidth=0.8, bins=bins
     )
+
+
+@ingredient()
+def covariance_root(supply):
+    def term(t, x, mu):
+        root = mu.map(lambda y: y[..., :3]).cov_root()
+        return (root @ x[..., :3].sin().unsqueeze(-1)).mean(-2)
+
+    return term
+
+
+@ingredient(Trait.PAIRS)
+def softmax_kernel(supply):
+    query = supply.parameter(supply.d)
+    # Values that do not depend on the point are summed by a matrix product.
+    kernel = supply.choice([lambda x, y: y.sin(), lambda x, y: (y - x * query).sin()])
+
+    def log_weight(x, y):
+        return 2 * (query * x * y.tanh()).mean(-1, keepdim=True)
+
+    return lambda t, x, mu: mu.interact(kernel, x, log_weight=log_weight)
+
+
+@ingredient()
+def energy_gradient(supply):
+    phase = supply.parameter()
+
+    def energy(nu):
+        tilted = nu.weighted(lambda y: (y + phase).cos().mean(-1, keepdim=True))
+        moments = nu.map(torch.sin).var() + tilted.expect(torch.cos).square()
+        return (moments.sum(-1, keepdim=True) + tilted.log_mass) / 3
+
+    return lambda t, x, mu: mu.gradient(energy)
+
+
+@ingredient(Trait.PAIRS)
+def pair_energy_gradient(supply):
+    phase = supply.parameter()
+
+    def potential(x, y):
+        return (x - y / 2 + phase).cos().sum(-1, keepdim=True) / 2
+
+    return lambda t, x, mu: mu.gradient(lambda nu: nu.expect(lambda y: nu.interact(potential, y)))
+
+
+# Measures from measures
+
+
+@ingredient(Trait.JUMPS)
+def selected_share(supply):
+    bound = supply.choice([-0.5, 0.2, 1.1, 9.0])  # The last selects nothing.
+
+    def term(t, x, mu):
+        above = mu.where(lambda y: y[..., :1] > bound)
+        return (above.mean() - x).sin() / 2 + above.mass * x.cos()
+
+    return term
+
+
+@ingredient()
+def tilted_mass(supply):
+    tilt = supply.parameter(supply.d)
+
+    def term(t, x, mu):
+        tilted = mu.weighted(lambda y: (tilt * y.tanh()).mean(-1, keepdim=True))
+        return (x + tilted.var() + tilted.mass).sin() / 2 + tilted.log_mass.tanh() / 2
+
+    return term
+
+
+# Kernels with structure
+
+
+def _space(supply, most, periods):
+    """Up to ``most`` coordinates, their ``periods`` in turn, and both as a kernel's arguments."""
+    moving = supply.measured_coordinates
+    subsets = [[0], [supply.d - 1], list(range(supply.d))[::-2][:most]]
+    given = supply.choice(subsets + [None] * 3 * (moving <= most))
+    chosen = given or list(range(moving))
+    periods = [periods[k % len(periods)] for k in range(len(chosen))]
+    period = periods[0] if len(set(periods)) == 1 else periods
+    return chosen, periods, {"period": period, "coordinates": given}
+
+
+def _short_range(supply, periods):
+    chosen, _, space = _space(supply, 5, periods)
+    phase, radius = supply.parameter(), supply.choice([0.4, 0.8, 1.0])
+
+    def kernel(x, y):
+        # It vanishes smoothly at the radius, and grows again for a pair that must not count.
+        room = 1 - (y - x)[..., chosen].square().sum(-1, keepdim=True) / radius**2
+        return radius * room**3 * (y - x / 2 + phase).sin()
+
+    near = mv.ShortRange(kernel, radius, **space)
+    return lambda t, x, mu: mu.interact(near, x)
+
+
+@ingredient(Trait.PAIRS | Trait.EAGER_ONLY)
+def short_range(supply):
+    return _short_range(supply, [None])
+
+
+@ingredient(Trait.PAIRS | Trait.EAGER_ONLY)
+def periodic_short_range(supply):
+    return _short_range(supply, supply.choice([[2.0], [2.3], [2.1, None, 2.7]]))
+
+
+def _graph(supply, layout):
+    """A directed graph with loops and isolated nodes, whose weights are fixed or learnt."""
+    n, phase = supply.particles, supply.parameter()
+    kernel = supply.choice([lambda x, y: (y - x / 2 + phase).sin(), lambda x, y: y.cos()])
+    kept = supply.constant(n, n) > supply.choice([-0.5, 0.8])
+    scale, kind = n**-0.5, supply.choice(["fixed", "computed", "parameter"])
+    if kind == "fixed":
+        graph = mv.Network(kernel, layout(scale * kept * supply.constant(n, n)))
+    elif kind == "parameter" and layout is torch.Tensor.to_dense:
+        leading = supply.choice([(), supply.replicas])
+        graph = mv.Network(kernel, supply.parameter(*leading, n, n, scale=scale))
+    else:
+        edges = kept.nonzero().T
+        values = supply.parameter(edges.shape[-1] + 1)
+
+        def term(t, x, mu):
+            if layout is torch.Tensor.to_dense:
+                weights = values.new_zeros(n, n).index_put(tuple(edges), scale * values[1:])
+            else:
+                weights = torch.sparse_coo_tensor(edges, scale * values[1:], (n, n))
+            return mu.interact(mv.Network(kernel, weights), x)
+
+        return term
+    return lambda t, x, mu: mu.interact(graph, x)
+
+
+@ingredient(Trait.PAIRS | Trait.BY_ROW)
+def dense_graph(supply):
+    return _graph(supply, torch.Tensor.to_dense)
+
+
+@ingredient(Trait.PAIRS | Trait.BY_ROW | Trait.EAGER_ONLY)
+def sparse_graph(supply):
+    return _graph(supply, supply.choice([torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr]))
+
+
+def _convolution(supply, most, periods):
+    _, periods, space = _space(supply, most, periods)
+    phases = supply.parameter(supply.choice([1, supply.d]))
+
+    def kernel(z):
+        # An open mesh moves in steps. It is exact for an affine factor, which so does not jump.
+        return math.prod(
+            (z[..., k, None] + phases) / 2
+            if period is None
+            else (2 * math.pi / period * z[..., k, None] + phases).cos()
+            for k, period in enumerate(periods)
+        )
+
+    convolution = mv.Convolution(kernel, supply.choice([8, 9, 12]), **space)
+    return lambda t, x, mu: mu.interact(convolution, x).tanh()
+
+
+@ingredient(Trait.EAGER_ONLY)
+def open_convolution(supply):
+    return _convolution(supply, 3, supply.choice([[None], [None, 3.0, None]]))
+
+
+@ingredient(Trait.EAGER_ONLY)
+def periodic_convolution(supply):
+    return _convolution(supply, 2, supply.choice([[3.0], [2.4, 5.0]]))
 
 
 # Networks

@@ -10,7 +10,9 @@ import torch
 from torch import nn
 
 import torchmv as mv
+from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS
+from random_models.plain_measure import PlainMeasure
 from random_models.recipes import SCHEMES
 
 
@@ -20,6 +22,11 @@ class Supply:
     def __init__(self, recipe, model, shift):
         self.d, self.width, self.particles = recipe.d, recipe.width, recipe.particles
         self.dtype, self.model, self.shift = recipe.dtype, model, shift
+        self.replicas = recipe.replicas
+        # Distances leave out the constant coordinates, of which a mapped measure has none.
+        self.measured_coordinates = recipe.d - recipe.constants * (
+            "mapped" not in recipe.derivations
+        )
         self.choice = random.Random(recipe.number).choice
         self.numpy_generator = np.random.default_rng(recipe.number)
         self.generator = torch.Generator().manual_seed(recipe.number)
@@ -37,8 +44,8 @@ class Supply:
         self.leaves[name] = kind(values + self.shift * self.directions[name])
         return self.leaves[name]
 
-    def parameter(self, *shape):
-        self.model.weights.append(self.leaf(*shape, kind=nn.Parameter))
+    def parameter(self, *shape, scale=1.0):
+        self.model.weights.append(self.leaf(*shape, scale=scale, kind=nn.Parameter))
         return self.model.weights[-1]
 
     def network(self, inputs, *middle):
@@ -54,24 +61,60 @@ class Supply:
     def terms(self, names):
         terms = []
         for self.label in names:
-            terms.append(INGREDIENTS[self.label](self))
+            terms.append((INGREDIENTS | DERIVATIONS)[self.label](self))
         return terms
+
+
+class View:
+    """The particles and the measure that the terms of a model see.
+
+    A ``plain`` model is the same equation without the library's help. Its measure is a
+    `PlainMeasure`, and its constant coordinates are a captured tensor.
+    """
+
+    def __init__(self, recipe, supply, plain):
+        self.plain, self.count, self.captured = plain, recipe.constants, None
+        self.derivations = supply.terms(recipe.derivations)
+
+    def __call__(self, x, mu):
+        if self.captured is not None:
+            x, mu = self.whole(x), mu.map(self.whole)
+        if self.plain:
+            mu = PlainMeasure.of(mu, x, self.count)
+        for derive in self.derivations:
+            mu = derive(mu)
+        return x, mu
+
+    def whole(self, x):
+        """``x`` with the captured constants, if there are any."""
+        if x is None or self.captured is None:
+            return x
+        return torch.cat([x, self.captured.expand(*x.shape[:-1], -1)], -1)
+
+    def moving(self, value):
+        """The coordinates that move, of a ``value`` that broadcasts to the particles."""
+        return value[..., : -self.count] if self.count and value.shape[-1:] > (1,) else value
 
 
 class Problem:
     """Everything that `solve` needs. Two problems of one recipe share nothing."""
 
-    def __init__(self, recipe, shift=0.0):
+    def __init__(self, recipe, shift=0.0, plain=False):
         self.recipe = recipe
-        self.model, self.turn, supply = _model(recipe, shift)
+        self.model, self.turn, supply, self.view = _model(recipe, shift, plain)
         supply.label = "x0"
         shape = (*recipe.replicas, recipe.particles, recipe.d)
         self.x0 = 1.25 * (supply.leaf if recipe.x0_requires_grad else supply.constant)(*shape)
+        if recipe.constants:
+            moving, constants = self.x0.split([recipe.d - recipe.constants, recipe.constants], -1)
+            constants = 1.5 * constants  # Some lie outside the box, which must not move them.
+            self.x0 = moving if plain else torch.cat([moving, constants], -1)
+            self.view.captured = constants if plain else None
         self.stepper = SCHEMES[recipe.scheme](self.model)
         if recipe.domain is not None:
             domain = mv.Box(-1.3, 1.4) if recipe.domain == "box" else mv.Circle()
             self.stepper = mv.Constrained(self.stepper, domain)
-        self.options = _options(recipe, supply)
+        self.options = _options(recipe, supply, self.view)
         self.leaves, self.directions = supply.leaves, supply.directions
         self.numpy_generator = supply.numpy_generator
         if recipe.dial is not None:
@@ -116,42 +159,47 @@ class PowerCut(Exception):
     pass
 
 
-def _model(recipe, shift):
+def _model(recipe, shift, plain):
     class Model(mv.McKeanVlasovSDE):
         noise = "diagonal" if recipe.columns is None else "general"
+        constant_coordinates = 0 if plain else recipe.constants
 
         def drift(self, t, x, mu):
+            x, mu = view(x, mu)
             points = [x] * len(drift)
             if nested:
                 points[0] = x + 0.3 * drift[1](t, x, mu)
             values = [term(t, at, mu) for term, at in zip(drift, points, strict=True)]
-            return 0.6 * sum(values) + 0.5 * (x + read()).cos() - 0.5 * x
+            return view.moving(0.6 * sum(values) + 0.5 * (x + read()).cos() - 0.5 * x)
 
         def diffusion(self, t, x, mu):
-            value = level + 0.3 * sum(term(t, x, mu) for term in diffusion)
+            if diffusion:
+                x, mu = view(x, mu)
+            value = view.moving(level + 0.3 * sum(term(t, x, mu) for term in diffusion))
             return value if columns is None else _spread(value, columns, x)
 
     def common_diffusion(self, t, x, mu):
-        return _spread(common[0](t, x, mu), common_columns, x)
+        return _spread(view.moving(common[0](t, *view(x, mu))), common_columns, x)
 
     model, nested = Model(), recipe.nested
     model.weights, model.networks = nn.ParameterList(), nn.ModuleList()
     supply = Supply(recipe, model, shift)
     supply.label = "level of the noise"
     level = supply.parameter()
+    view, moving = View(recipe, supply, plain), recipe.d - recipe.constants
     drift, diffusion = supply.terms(recipe.drift), supply.terms(recipe.diffusion)
-    columns = recipe.columns and supply.constant(recipe.d, recipe.columns)
+    columns = recipe.columns and supply.constant(moving, recipe.columns)
     if common := supply.terms(recipe.common_diffusion):
-        common_columns = supply.constant(recipe.d, recipe.common_columns)
+        common_columns = supply.constant(moving, recipe.common_columns)
         Model.common_diffusion = common_diffusion
     read, turn = _dial(recipe.dial or "attribute", model, recipe.dtype)
     turn(0.0)
-    return model, turn, supply
+    return model, turn, supply, view
 
 
 def _spread(value, columns, x):
     """A matrix for each particle, whose columns do not commute."""
-    return 0.4 * (value.expand_as(x).unsqueeze(-1) + 2 * columns).sin()
+    return 0.4 * (value.expand(*x.shape[:-1], len(columns)).unsqueeze(-1) + 2 * columns).sin()
 
 
 def _dial(kind, model, dtype):
@@ -183,7 +231,7 @@ def _dial(kind, model, dtype):
     return lambda: dial, turn
 
 
-def _options(recipe, supply):
+def _options(recipe, supply, view):
     """The keyword arguments of `solve`."""
     t0, dt, steps, fine = recipe.t0, recipe.dt, recipe.steps, recipe.fine_steps
     options = {"t0": t0, "t1": t0 + steps * dt, "steps": steps}
@@ -197,10 +245,10 @@ def _options(recipe, supply):
     if recipe.observable:
         (observed,) = supply.terms(recipe.observable)
         options["observables"] = {
-            "variance": lambda mu: mu.var(),
-            "term": lambda t, x, mu: observed(t, x, mu) + x,
+            "variance": lambda mu: (mu if view.captured is None else mu.map(view.whole)).var(),
+            "term": lambda t, x, mu: observed(t, *view(x, mu)) + view.whole(x),
         }
     if recipe.running_cost:
         (cost,) = supply.terms(recipe.running_cost)
-        options["running_cost"] = lambda t, x, mu: (cost(t, x, mu) - x).square()
+        options["running_cost"] = lambda t, x, mu: (cost(t, *view(x, mu)) - view.whole(x)).square()
     return options

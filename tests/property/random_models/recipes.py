@@ -9,8 +9,9 @@ import random
 import torch
 
 import torchmv as mv
+from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS, TRAITS, Trait
-from random_models.thresholds import THRESHOLDS
+from random_models.thresholds import THRESHOLDS, OwnTile
 
 COMPILING_SCHEMES = {
     "Euler": mv.Euler,
@@ -39,7 +40,13 @@ PARTICLES = (1, 2, 3, 4, 5, 7, 8, 9, 16, 23, 61, 122, 123, 130, 183, 256, 257, 4
 DIMENSIONS = (1, 1, 1, 1, 2, 2, 2, 3, 3, 4, 5, 8, 9)
 WIDTHS = (1, 2, 3, 4, 5, 8, 61, 61, 61, 122)
 
-FIRST_MODELS = range((len(INGREDIENTS) + 1) // 2)
+_EAGER = [name for name, traits in TRAITS.items() if traits & Trait.EAGER_ONLY]
+_OTHERS = [name for name in INGREDIENTS if name not in _EAGER]
+_HALF = (len(_OTHERS) + 1) // 2
+# A kernel that runs eagerly has a model of its own, or it would keep another from being compiled.
+_FIRST_TERMS = [_OTHERS[k::_HALF] for k in range(_HALF)] + [[name] for name in _EAGER]
+_FIRST_TERMS += [["mean"], ["variance"]]  # The machine takes only short steps such as these.
+FIRST_MODELS = range(len(_FIRST_TERMS))
 _COMPILABLE = [name for name, traits in TRAITS.items() if not traits & Trait.MAY_RUN_EAGERLY]
 
 
@@ -54,12 +61,14 @@ class Recipe:
     nested: bool  # the drift's first term is evaluated at points that the second one moves
     diffusion: tuple[str, ...]
     common_diffusion: tuple[str, ...]
+    derivations: tuple[str, ...]  # lead from mu to the measure that the terms see
     columns: int | None  # of a general diffusion
     common_columns: int
     dtype: torch.dtype
     replicas: tuple[int, ...]
     particles: int
     d: int
+    constants: int  # among the d coordinates
     width: int  # of networks, tables and wide kernels
     t0: float
     dt: float
@@ -89,7 +98,16 @@ class Recipe:
 
     def has(self, trait):
         """Whether a coefficient of the model has any of the traits."""
-        return _have(self.drift + self.diffusion + self.common_diffusion, trait)
+        coefficients = self.drift + self.diffusion + self.common_diffusion
+        return (
+            _have(coefficients, trait)
+            or (Trait.JUMPS in trait and self.selection_jumps)
+            or (Trait.BY_ROW in trait and any("by_row" in name for name in self.derivations))
+        )
+
+    @property
+    def selection_jumps(self):
+        return "selected_by_last_coordinate" in self.derivations and not self.constants
 
     def __str__(self):
         values = {name: value for name, value in vars(self).items() if value not in (None, ())}
@@ -98,10 +116,10 @@ class Recipe:
 
 @functools.cache
 def recipe(number):
-    """The first models take the ingredients in turn, two each. Chance decides everything else."""
+    """The first models take the ingredients in turn. Chance decides everything else."""
     chance, names = random.Random(number), list(INGREDIENTS)
     if number in FIRST_MODELS:
-        required = names[number :: len(FIRST_MODELS)]
+        required = _FIRST_TERMS[number]
     else:
         required = [chance.choice(names), chance.choice(_COMPILABLE)]
     # These choices stay for many draws, or the cheap and undemanding ones would crowd out the rest.
@@ -112,7 +130,7 @@ def recipe(number):
         width = chance.choice([61, 61, 122, 3] if tiled else [*WIDTHS, min(particles, 130)])
         for _ in range(200):
             drawn = _draw(number, required, scheme, particles, width, chance)
-            if _is_meaningful(drawn) and _is_quick(drawn):
+            if _is_meaningful(drawn) and _is_quick(drawn) and _suits_the_quick_setting(drawn):
                 return drawn
 
 
@@ -120,12 +138,23 @@ def _draw(number, required, scheme, particles, width, chance):
     def sometimes(share):
         return chance.random() < share
 
-    def terms(share):
-        return [chance.choice(_COMPILABLE)] if sometimes(share) else []
+    def moves(threshold):
+        if isinstance(THRESHOLDS[threshold][-1], OwnTile):  # Few first models have such a kernel.
+            return number in FIRST_MODELS or sometimes(0.6)
+        return sometimes(0.8 if "tile of pairs" in threshold else 0.35)
 
+    def terms(share):
+        return [chance.choice(further)] if sometimes(share) else []
+
+    further = [name for name in _COMPILABLE if name not in _EAGER or set(required) & set(_EAGER)]
     drift, diffusion = terms(0.4), terms(0.3)
     for name in required:
         (diffusion if sometimes(0.45) else drift).append(name)
+    # A value for each row rules out shards, so those derivations are the rarer ones.
+    shares = [1 if "by_row" in name else 3 for name in DERIVATIONS]
+    derivations = chance.choices(list(DERIVATIONS), shares, k=chance.choice([0, 0, 0, 1, 1, 2, 3]))
+    if number in FIRST_MODELS and number % 5 == 4:
+        derivations = list(DERIVATIONS)[number // 5 :][:1]
     d = particles if particles < 10 and sometimes(0.25) else chance.choice(DIMENSIONS)
     return Recipe(
         number=number,
@@ -135,12 +164,14 @@ def _draw(number, required, scheme, particles, width, chance):
         nested=len(drift) > 1 and sometimes(0.25),
         diffusion=tuple(diffusion),
         common_diffusion=tuple(terms(0.2)),
+        derivations=tuple(derivations),
         columns=chance.choice([1, 2, 3, d, min(particles, 5)]) if sometimes(0.3) else None,
         common_columns=chance.choice([1, 2, d]),
         dtype=torch.float32 if sometimes(0.3) else torch.float64,
         replicas=chance.choice([(1,), (2,), (3,), (2, 3), (d,), (particles,)] + [()] * 7),
         particles=particles,
         d=d,
+        constants=chance.randrange(1, d) if d > 1 and sometimes(0.4) else 0,
         width=width,
         t0=chance.choice([0.0, 0.0, 0.3]),
         dt=chance.choice([0.125, 0.1]),
@@ -154,9 +185,7 @@ def _draw(number, required, scheme, particles, width, chance):
         callback_every=chance.choice([1, 2, 2]),
         twice=sometimes(0.25),
         x0_requires_grad=sometimes(0.7),
-        thresholds=tuple(
-            name for name in THRESHOLDS if sometimes(0.8 if "tile of pairs" in name else 0.35)
-        ),
+        thresholds=tuple(name for name in THRESHOLDS if moves(name)),
     )
 
 
@@ -166,7 +195,8 @@ def _have(names, trait):
 
 def _is_meaningful(r):
     """Whether the recipe describes an equation, and one that its scheme is documented to take."""
-    jumps = _have(r.ingredients, Trait.JUMPS) or r.domain == "circle"
+    jumps = _have(r.ingredients, Trait.JUMPS) or r.selection_jumps or r.domain == "circle"
+    selects = any(name.startswith("selected") for name in r.derivations)
     return not (
         _have(r.beside_drift, Trait.DRIFT_ONLY)
         or _have(r.observable + r.running_cost, Trait.BY_ROW)
@@ -175,10 +205,27 @@ def _is_meaningful(r):
         or (r.has(Trait.NO_REPLICAS) and r.replicas)
         or (r.nested and _have(r.drift[:2], Trait.DRIFT_ONLY))
         # Statistics of one or two particles degenerate.
-        or (r.particles < 3 and {"training_batch_norm", "density"} & set(r.ingredients))
+        or (
+            r.particles < 3
+            and {"training_batch_norm", "density", "open_convolution"} & set(r.ingredients)
+        )
+        or (r.particles < 16 and selects and "density" in r.ingredients)
+        or (r.particles < 16 and "covariance_root" in r.ingredients)
         # Among many float32 numbers, rounding would put one on the other side of a jump.
         or (jumps and r.dtype == torch.float32 and r.numbers > 200)
     )
+
+
+def _suits_the_quick_setting(r):
+    """A first model has a step that is short to trace, and gives Milstein's scheme work to do."""
+    if r.number not in FIRST_MODELS:
+        return True
+    differentiated = (r.diffusion + r.common_diffusion) * ("Milstein" in r.scheme)
+    if "Milstein" in r.scheme and not differentiated:
+        return False
+    terms = r.ingredients + differentiated + r.derivations
+    traced = r.scheme in COMPILING_SCHEMES and not r.has(Trait.EAGER_ONLY)
+    return not traced or sum(3 if "energy" in name else 1 for name in terms) <= 4
 
 
 def _is_quick(r):
@@ -186,7 +233,7 @@ def _is_quick(r):
     work = r.numbers * (r.columns or 1)
     if _have(r.ingredients, Trait.PAIRS):
         work *= r.particles * sum(_have([name], Trait.PAIRS) for name in r.ingredients)
-    elif "binned_conditional_expectation" in r.ingredients:
+    elif any(word in name for name in r.ingredients for word in ("binned", "convolution")):
         work *= 64
     else:
         work *= 10

@@ -13,10 +13,11 @@ from torchmv.solver.backends import choice, recorded
 
 
 @contextlib.contextmanager
-def forcing(engine):
+def forcing(engine, may_differ=False):
     """Yield a list of the loops that have passed their verification.
 
-    A loop that fails it would give way to eager steps, and hide its fault. Here it fails the test.
+    A loop that fails it would give way to eager steps, and hide its fault. Here it fails the test,
+    unless the step is known to be one whose replay ``may_differ``.
     """
     loops = []
 
@@ -25,7 +26,7 @@ def forcing(engine):
             try:
                 verify(loop, *arguments)
             except (Unsupported, Unrecordable) as error:
-                assert "differs" not in str(error), error
+                assert may_differ or "differs" not in str(error), error
                 raise
             loops.append(loop)
 

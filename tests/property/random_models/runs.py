@@ -78,7 +78,9 @@ def running(recipe, engine, gradients):
         if engine in ("replayed", "machine"):
             # Tiles of pairs are not recorded, so they keep their usual size.
             stack.enter_context(mock.patch("torchmv.devices.CPU.pair_tile", 2**17))
-            mode, outcome.loops = "auto", stack.enter_context(recording.forcing(engine))
+            # A replay misses part of the gradient of autograd.grad, so such a step runs eagerly.
+            may_differ = gradients and "autograd_force" in recipe.ingredients
+            mode, outcome.loops = "auto", stack.enter_context(recording.forcing(engine, may_differ))
             stack.enter_context(mock.patch("torchmv.devices.CPU.compilation", 1e9))
         if engine == "inductor":
             stack.enter_context(compiler.without_recording())
@@ -92,12 +94,14 @@ def running(recipe, engine, gradients):
 
 
 @functools.lru_cache(maxsize=16)
-def run(recipe, engine="reference", gradients=True, recompute=False, shift=0.0):
+def run(recipe, engine="reference", gradients=True, recompute=False, shift=0.0, plain=False):
     """Solve the recipe's problem from start to end."""
     with running(recipe, engine, gradients) as (outcome, mode):
-        problem = Problem(recipe, shift)
+        problem = Problem(recipe, shift, plain)
         options = problem.options | {"compile": mode, "recompute": recompute}
         outcome.keep(mv.solve(problem.stepper, problem.x0, **options))
+        for name in {"final", "xs"} & outcome.values.keys():
+            outcome.values[name] = problem.view.whole(outcome.values[name])
         outcome.keep_state(problem)
         if recipe.twice:
             problem.turn(0.8)

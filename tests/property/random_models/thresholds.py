@@ -7,10 +7,14 @@ choice of the areas' method, and random batches that take all particles.
 """
 
 import contextlib
+import dataclasses
 import pkgutil
+import types
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest import mock
+
+from torchmv import devices
 
 
 class Share(NamedTuple):
@@ -19,12 +23,38 @@ class Share(NamedTuple):
     of: Callable
 
 
+class OwnTile(NamedTuple):
+    """A tile of pairs for one module alone, since general kernels would be too slow with it."""
+
+    of: Callable
+
+    def devices(self, recipe):
+        tuning = dataclasses.replace(devices.CPU, pair_tile=max(1, self.of(recipe)))
+        return types.SimpleNamespace(tuning=lambda device: tuning)
+
+
 MOST_OF_THE_STATE = Share(lambda r: 2 * r.numbers // 3)
 THRESHOLDS = {
     "eager tile of pairs": (
         "devices.CPU",
         "pair_tile",
         Share(lambda r: r.numbers * r.particles // 3),
+    ),
+    "block of a search": (
+        "measure.neighbours",
+        "devices",
+        OwnTile(lambda r: 3 * r.numbers // r.d // 2),
+    ),
+    "chunk of listed pairs": (
+        "measure.pair_list",
+        "devices",
+        OwnTile(lambda r: r.numbers * max(1, r.particles // 16)),
+    ),
+    "chunk of a mesh's particles": ("measure.mesh", "devices", OwnTile(lambda r: r.numbers // 3)),
+    "rows of a dense graph": (
+        "measure.network",
+        "devices",
+        OwnTile(lambda r: r.numbers * r.particles // 3),
     ),
     "compiled tile of pairs": ("devices.CPU", "untiled_pairs", 0),
     "eager block of noise": ("devices.CPU", "noise_block", 8),
@@ -64,6 +94,8 @@ def moved(recipe):
             _, attribute, value = THRESHOLDS[name]
             if isinstance(value, Share):
                 value = max(1, value.of(recipe))
+            if isinstance(value, OwnTile):
+                value = value.devices(recipe)
             if hasattr(owner(name), attribute):  # a test of its own reports a missing one
                 stack.enter_context(mock.patch.object(owner(name), attribute, value))
         yield
