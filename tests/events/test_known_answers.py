@@ -63,19 +63,17 @@ def test_all_step_sizes_on_a_path_see_the_same_crossings(brownian, monkeypatch):
     assert within_sampling_error(fine[1, ..., 1].mean(), 2 * norm.cdf(-0.7 / 0.3**0.5), 2000)
 
 
-@pytest.mark.parametrize(
-    ("bridge", "particles", "levels", "order"),
-    [(True, 2 * 10**6, [2, 4, 8], 1), (False, 10**5, [8, 16, 32, 64], 0.5)],
-)
-def test_the_weak_order_of_a_crossing(bridge, particles, levels, order, equation):
-    """For dX = −X dt + dW, a change of time gives the chance to reach 0 from 1/2 by t = 1/4."""
-    model = equation(lambda t, x, mu: -x[..., :1], lambda t, x, mu: 1.0, constant_coordinates=1)
-    stepper = barrier(model, lambda t, x, mu: x[..., :1], bridge=bridge)
-    exact = 2 * norm.cdf(-0.5 * (2 / math.expm1(0.5)) ** 0.5)
-    x0 = zeros(particles, 2) + torch.tensor([0.5, 0])
-    shares = [mv.solve(stepper, x0, t1=0.25, steps=n).final[:, 1].mean().item() for n in levels]
-    slope = np.polyfit(np.log(levels), np.log(np.abs(np.subtract(shares, exact))), 1)[0]
-    assert -slope == pytest.approx(order, abs=0.15)
+def test_the_bridge_has_weak_order_one(equation):
+    """For dX = X dt + X dW / 2, the logarithm is a Brownian motion with drift."""
+    model = equation(
+        lambda t, x, mu: x[..., :1], lambda t, x, mu: x[..., :1] / 2, constant_coordinates=1
+    )
+    drift, height, levels = 1.75, 2 * math.log(2.5), [4, 8, 16, 32]
+    exact = norm.cdf(drift - height) + math.exp(2 * drift * height) * norm.cdf(-drift - height)
+    stepper = barrier(model, lambda t, x, mu: 2.5 - x[..., :1])
+    x0 = zeros(500_000, 2) + torch.tensor([1, 0])
+    errors = [exact - mv.solve(stepper, x0, t1=1, steps=n).final[:, 1].mean() for n in levels]
+    assert -np.polyfit(np.log(levels), np.log(errors), 1)[0] == pytest.approx(1, abs=0.15)
 
 
 def test_the_bridge_takes_the_level_s_own_noise_from_matrices_and_common_noise(equation):

@@ -189,6 +189,7 @@ def nothing(y):
 
 
 REFUSED = {
+    "not flags": lambda mu: mu.weighted(lambda y: first(y) > 0),
     "boolean flags": lambda mu: mu.where(first),
     "one real value for each atom": lambda mu: mu.where(lambda y: y > 0),
     r"a tensor \(..., 4, k\)": lambda mu: mu.weighted(torch.zeros(3, 1)),
@@ -242,3 +243,35 @@ def test_flags_for_each_row_pass_the_checks_of_a_diffusion(equation, randn):
         )
     ]
     assert_close(*finals)
+
+
+def entropy(mu):
+    return mu.expect(lambda y: mu.density(y, bandwidth=0.4, bins=256).log())
+
+
+def squared_slope(mu):
+    def pairs(nu):
+        return nu.expect(lambda y: nu.interact(lambda a, b: (a - b).cos(), y))
+
+    return mu.expect(lambda _: mu.gradient(pairs).square())
+
+
+@pytest.mark.parametrize(("energy", "error"), [(entropy, 1e-3), (squared_slope, 1e-10)])
+def test_equal_weights_give_the_plain_gradient(energy, error, randn):
+    mu = mv.EmpiricalMeasure(randn(30, 1))
+    found = mu.weighted(torch.zeros_like).gradient(energy)
+    assert_close(found, mu.gradient(energy), rtol=0, atol=error)
+
+
+def test_a_gradient_under_huge_log_weights_and_undefined_atoms(randn):
+    y = randn(20, 1).float()
+    mu = mv.EmpiricalMeasure(y).where(y > 0).map(torch.log).weighted(lambda z: -1e8 * (10 + z * z))
+    expected = torch.where(y > 0, 2 * (y.log() - mu.mean()), 0)
+    assert_close(mu.gradient(lambda nu: nu.var()), expected)
+
+
+@pytest.mark.parametrize(("gap", "p"), [(100, 8), (0, 50), (1e7, 2)])
+def test_weighted_distances_are_exact_across_scales(gap, p, randn):
+    x, y = (randn(20, 2) + gap * (torch.arange(20) < 10)[:, None] for _ in range(2))
+    everyone = mv.EmpiricalMeasure(x).weighted(torch.zeros(20, 1))
+    assert_close(mv.wasserstein(everyone, y, p), mv.wasserstein(x, y, p))

@@ -240,3 +240,31 @@ def test_too_many_neighbours_are_refused(monkeypatch):
     monkeypatch.setattr("torchmv.memory.available", lambda device: 2**28)
     with pytest.raises(MemoryError, match="pairs of neighbours"):
         interact(mv.ShortRange(count, 1), torch.zeros(10**4, 1))
+
+
+def test_newton_s_method_converges_on_an_open_mesh(equation, randn):
+    kernel = mv.Convolution(lambda z: -z * (-z * z).exp(), 32)
+    model = equation(lambda t, x, mu: mu.interact(kernel, x) - x**3, lambda t, x, mu: 1.0)
+    final = mv.solve(mv.ImplicitEuler(model), randn(6, 30, 1), t1=1.5, steps=30).final
+    assert 0.4 < final.var() < 0.8
+
+
+def test_a_singular_component_and_an_undefined_point_spoil_no_other(randn):
+    y = randn(20, 1)
+    x = torch.cat([y, y[:1] * math.nan])
+    both = interact(mv.Convolution(lambda z: torch.cat([1 / z, z.cos()], -1), 64), x, y)
+    assert_close(both[:-1, 1:], interact(mv.Convolution(torch.cos, 64), y))
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_sparse_weights_that_a_differentiated_coefficient_computes(equation, randn):
+    dense, x, gain = randn(6, 6).relu(), randn(6, 1), torch.ones((), dtype=F64, requires_grad=True)
+
+    def outcome(weights):
+        def f(t, x, mu):
+            return mu.interact(mv.Network(lambda x, y: (y - x).sin(), gain * weights), x)
+
+        final = mv.solve(mv.SplitStep(equation(f, f), milstein=True), x, t1=0.01, steps=1).final
+        return final, torch.autograd.grad(final.sum(), gain)
+
+    assert_close(outcome(dense.to_sparse()), outcome(dense))

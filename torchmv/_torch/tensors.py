@@ -58,6 +58,8 @@ def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     The public way sorts the entries first, and only it passes gradients on.
     """
+    # Forward mode wraps a sparse tensor that is computed within it, but gives it no tangent.
+    matrix = unwrapped(matrix) if not matrix.requires_grad else matrix
     with plain_tensors() if has_values(matrix) else contextlib.nullcontext():
         matrix = matrix if matrix.is_sparse else matrix.to_sparse_coo()
         if matrix.requires_grad or not hasattr(matrix, "_values"):

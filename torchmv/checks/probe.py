@@ -27,9 +27,10 @@ def sample_rows(model: McKeanVlasovSDE, x0: Tensor, count: int) -> Tensor:
     """The first ``count`` particles or, since populations come in blocks, widely spread ones."""
     rows, particles = torch.arange(count, device=x0.device), x0.shape[-2]
     if model.constant_coordinates and particles > max(SAMPLE_SIZES):
-        # Rows 0, -1, and then a sequence without a period. Neighbours differ in their parity.
+        # They include the extremes of a constant, and neighbours differ in their parity.
         spread = (rows.double() * 0.6180339887498949 % 1 * particles).long() // 2 * 2 + rows % 2
-        rows = torch.where(rows == 1, particles - 1, spread)
+        last = x0.reshape(-1, particles, x0.shape[-1]).select(0, 0).select(-1, -1)
+        rows = torch.where(rows == 1, last.argmax(), torch.where(rows == 2, last.argmin(), spread))
     return x0.index_select(-2, rows % particles)
 
 

@@ -49,7 +49,7 @@ class WithEvents(Wrapper):
         super().__init__(stepper.stepper if isinstance(stepper, WithEvents) else stepper)
         self.events = nn.ModuleList([*earlier, *events])
         # Events within a domain within this stepper have taken the first streams.
-        inner = [each for each in stepper.modules() if isinstance(each, WithEvents)]
+        inner = [each for each in self.stepper.modules() if isinstance(each, WithEvents)]
         self._first = sum(len(each.events) for each in inner)
 
     @property

@@ -232,21 +232,22 @@ class Measure:
         return values.amax(-2, keepdim=True)
 
     def bounds(self, values: Tensor, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The corners ``(..., 1, k)`` of a box around the kept atoms' ``values`` and ``points``."""
-        corners = []
-        for sign in (-1, 1):
-            signed = values if sign == 1 else -values
-            if self._weights is not None:
-                signed = torch.where(self._weights.kept, signed, -math.inf)
-            largest = self.maximum(signed)
-            if points is not None and points is not values:
-                largest = largest.maximum(self.maximum(sign * points))
-            elif points is not None and self._weights is not None:
-                largest = self.maximum(sign * points)
-            if self._weights is not None:
-                largest = torch.where(largest == -math.inf, 0, largest)
-            corners.append(largest if sign == 1 else -largest)
-        return corners[0], corners[1]
+        """The corners ``(..., 1, k)`` of a box around the kept atoms' ``values``, and ``points``.
+
+        Tracers do not count among the atoms, and neither do points that are not finite.
+        """
+        kept = None if self._weights is None else self._weights.kept
+        if kept is not None and self._tracers:
+            kept = kept & (torch.arange(self.rows, device=kept.device) < self.size).unsqueeze(-1)
+
+        def largest(values: Tensor, points: Tensor | None) -> Tensor:
+            top = self.maximum(values if kept is None else torch.where(kept, values, -math.inf))
+            if points is not None:
+                top = top.maximum(self.maximum(points.nan_to_num(*[-math.inf] * 3)))
+            return top if kept is None else torch.where(top == -math.inf, 0, top)
+
+        points = None if points is values and kept is None else points
+        return -largest(-values, None if points is None else -points), largest(values, points)
 
     def add_shards(self, partial: Tensor) -> Tensor:
         """Turn a sum over the local atoms into the sum over all atoms."""

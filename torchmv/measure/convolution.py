@@ -64,10 +64,11 @@ class Convolution(nn.Module, StructuredKernel):
         masses = None
         if weights is not None:  # An atom that is left out may be NaN.
             atoms, masses = torch.where(weights.kept, atoms, 0), weights.density.squeeze(-1)
-        spread = mesh.spread(space.columns(atoms.expand(*replicas, -1, -1), chosen), masses)
+        sources = mesh.locate(space.columns(atoms.expand(*replicas, -1, -1), chosen))
+        targets = sources if points is atoms else mesh.locate(space.columns(points, chosen))
         values, shape = self._values(mesh.axes, replicas)
-        field = _convolved(mesh, mu.add_shards(spread) / mu.rows, values)
-        return mesh.read(field, space.columns(points, chosen)).unflatten(-1, shape)
+        field = _convolved(mesh, mu.add_shards(mesh.spread(sources, masses)) / mu.rows, values)
+        return mesh.read(field, targets).unflatten(-1, shape)
 
     def extra_repr(self) -> str:
         return f"bins={self.bins}, period={self.period}, coordinates={self.coordinates}"
@@ -108,11 +109,11 @@ class Convolution(nn.Module, StructuredKernel):
         spacings = torch.stack(torch.broadcast_tensors(*(axis.spacing for axis in axes)), -1)
         whole = torch.stack(offsets, -1).flatten(0, -2)
         # A singular kernel is not evaluated at 0, where it would spoil its parameters' gradients.
-        singular = ~self._at(torch.zeros_like(spacings)).isfinite()
-        singular = singular.flatten(len(replicas) + 1).any(-1, keepdim=True)
+        at_zero = torch.ops.aten.detach(self._at(torch.zeros_like(spacings)))
+        singular = (~at_zero.isfinite()).flatten(len(replicas) + 1).any(-1, keepdim=True)
         skipped = singular & (whole == 0).all(-1, keepdim=True)
         values = self._at(torch.where(skipped, 1, whole) * spacings)
-        values = torch.where(padded_to(skipped, values.ndim), 0, values)
+        values = torch.where(padded_to(skipped, values.ndim), at_zero.nan_to_num(0, 0, 0), values)
         columns = values.flatten(len(replicas) + 1).mT
         return columns.unflatten(-1, offsets[0].shape), values.shape[len(replicas) + 1 :]
 

@@ -14,7 +14,7 @@ from torchmv.errors import ShapeError
 from torchmv.measure import guard
 from torchmv.measure.base import Measure
 from torchmv.measure.surroundings import Surroundings
-from torchmv.measure.values import Function, shape_or_type
+from torchmv.measure.values import Function, no_mask, shape_or_type
 from torchmv.measure.weights import Weights
 
 
@@ -62,7 +62,10 @@ class DerivableMeasure(Measure):
             >>> mu.weighted(torch.log).mean(), mu.weighted(torch.log).mass
             (tensor([[2.5000]]), tensor([[2.]]))
         """
-        logs = self._one_for_each("The log-weight in mu.weighted", log_weight)
+        checked = (
+            (lambda y: no_mask(log_weight(y))) if callable(log_weight) else no_mask(log_weight)
+        )
+        logs = self._one_for_each("The log-weight in mu.weighted", checked)
         derived: Self = self._reweighted(logs != -math.inf, logs)
         assert derived._weights is not None
         failed = derived._weights.empty
@@ -176,9 +179,10 @@ class DerivableMeasure(Measure):
 
     def _reweighted(self, kept: Tensor, logs: Tensor | None) -> Self:
         """A copy that keeps only the atoms ``kept``, and adds ``logs`` to the log-weights."""
+        shift = None
         if (old := self._weights) is not None:
-            kept = old.kept & kept
+            kept, shift = old.kept & kept, old.shift
             logs = old.logs if logs is None else logs if old.logs is None else old.logs + logs
         derived: Self = copy.copy(self)
-        derived._weights = Weights.of(self, kept, logs, self._atoms.dtype)
+        derived._weights = Weights.of(self, kept, logs, shift, self._atoms.dtype)
         return derived

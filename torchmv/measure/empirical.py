@@ -83,7 +83,7 @@ class EmpiricalMeasure(DerivableMeasure):
                 f"them: {error} Write it with expect and interact alone, as in "
                 "nu.expect(lambda y: nu.interact(kernel, y))."
             ) from error
-        return slope if weights is None else torch.where(weights.kept, slope, 0)
+        return slope
 
     def weighted_expect(self, f: Function, log_weight: Function) -> Tensor:
         """Return ∫ f e^w dμ / ∫ e^w dμ with w = `log_weight`, of shape (..., 1, k). Cost O(N).

@@ -30,21 +30,23 @@ def gradient_at_atoms(mu: Measure, energy: Energy) -> Tensor:
 
 
 def gradient_at(mu: Measure, energy: Energy, points: Tensor) -> Tensor:
-    """Dᴸ F at ``points`` ``(..., n, d)``, for a measure ``mu`` that is not sharded."""
-    atoms, rows = mu.local_atoms, mu.rows + points.shape[-2]
-    kept, logs = torch.ones_like(atoms.narrow(-1, 0, 1), dtype=torch.bool), None
-    light = torch.full_like(points.narrow(-1, 0, 1), 1.5 * math.log(torch.finfo(atoms.dtype).eps))
-    if mu.weights is not None:
-        kept, logs = mu.weights.kept, mu.weights.logs
-        light = light + torch.where(mu.weights.empty, 0, mu.weights.log_mass)
-    kept = torch.cat([kept, torch.ones_like(light, dtype=torch.bool)], -2)
-    logs = torch.cat(
-        [torch.zeros_like(atoms.narrow(-1, 0, 1)) if logs is None else logs, light], -2
-    )
+    """Dᴸ F at one of ``points`` for each atom, for a measure ``mu`` that is not sharded."""
+    size, old, precision = points.shape[-2], mu.weights, torch.finfo(points.dtype)
+    zeros = torch.zeros_like(mu.local_atoms.narrow(-1, 0, 1))
+    first = mu.first_row if size < mu.rows else 0
+    all_kept = zeros == 0 if old is None else old.kept
+    logs = zeros if old is None or old.logs is None else old.logs
+    # A tracer is much lighter than its particle's own atom, as far as numbers reach.
+    light = torch.ops.aten.detach(logs).narrow(-2, first, size) + 1.5 * math.log(precision.eps)
+    light = light.clamp(min=0.62 * math.log(precision.tiny))
+    kept, rows = all_kept.narrow(-2, first, size), mu.rows + size
     # The mass is a mean over the rows, of which there are more now.
-    weights = Weights.of(mu, kept, logs + math.log(rows / mu.rows), atoms.dtype)
+    logs = torch.cat([logs, light], -2) + math.log(rows / mu.rows)
+    shift = None if old is None else old.shift
+    weights = Weights.of(mu, torch.cat([all_kept, kept], -2), logs, shift, points.dtype)
     slope = _slope(energy, lambda tracers: mu.with_tracers(tracers, weights), points)
-    return rows * slope / weights.density.narrow(-2, mu.rows, points.shape[-2])
+    density = weights.density.narrow(-2, mu.rows, size)
+    return torch.where(kept, rows * slope / torch.where(kept, density, 1), 0)
 
 
 def _slope(energy: Energy, measure_at: Callable[[Tensor], Measure], points: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ particles, and their derivatives are of second order in the spacing too.
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,7 +42,8 @@ class Axis:
         """
         eps, size = torch.finfo(low.dtype).eps, torch.maximum(low.abs(), high.abs())
         flat = eps ** (1 / 3) * torch.where(longest > 0, longest, 1)
-        spacing = (torch.where(high > low, high - low, flat) / (bins - 4)).maximum(8 * eps * size)
+        side = torch.where(high - low > 4 * eps * size, high - low, flat)
+        spacing = (side / (bins - 4)).maximum(8 * eps * size)
         spacing = ((spacing.log2() * _STEPS_IN_AN_OCTAVE).ceil() / _STEPS_IN_AN_OCTAVE).exp2()
         return cls(bins, ((low / spacing).floor() - 1) * spacing, spacing, False)
 
@@ -69,17 +70,21 @@ class Axis:
         return torch.arange(-(self.length // 2), self.length // 2 + 1, device=self.origin.device)
 
     def locate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """For ``z`` ``(..., n)``, the first of three nodes and their weights ``(..., 3, n)``."""
-        position = (z - (self.origin + self.spacing)) / self.spacing
+        """For ``z`` ``(..., n)``, the node before the nearest, and the offset from the nearest."""
+        position = (z - (self.origin + self.spacing)) * self.spacing.reciprocal()
         first = torch.ops.aten.detach(position).round()
-        u = position - first
-        if self.periodic:
-            first = first.sub((first / self.bins).floor(), alpha=self.bins)
-        # A NaN must reach the result through the weights, and not become an invalid index.
-        first = first.nan_to_num(0.0).clamp(0, self.nodes - 3).long()
-        square = u.square()
-        left = 0.5 * (square - u) + 0.125
-        return first, torch.stack([left, 0.75 - square, left + u], -2)
+        if not self.periodic:
+            return first, position - first
+        turns = (first + 0.5).mul_(1 / self.bins).floor_()
+        return first.sub(turns, alpha=self.bins), position - first
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """A chunk of particles: the first node ``(..., n)`` of each one's stencil, and its offsets."""
+
+    corner: Tensor
+    offsets: Sequence[Tensor]
 
 
 class Mesh:
@@ -91,14 +96,35 @@ class Mesh:
         self._strides = [math.prod(self.shape[k + 1 :]) for k in range(len(axes))]
         steps = [torch.arange(3, device=axes[0].origin.device) * k for k in self._strides]
         self._stencil = functools.reduce(lambda a, b: (a.unsqueeze(-1) + b).flatten(), steps)
+        # The weights of the nodes −1, 0 and 1 are 1/8 − u/2 + u²/2, 3/4 − u² and 1/8 + u/2 + u²/2.
+        node = torch.arange(-1.0, 2.0, device=self._stencil.device).unsqueeze(-1)
+        self._spline = torch.stack([0.75 - 0.625 * node.abs(), node / 2, 1.5 * node.abs() - 1])
 
-    def spread(self, y: Sequence[Tensor], masses: Tensor | None) -> Tensor:
-        """The masses ``(..., 1, nodes)`` of particles at coordinates ``y``, each ``(..., N)``."""
-        total = None
-        for rows, nodes, weights in self._stencils(y):
+    def locate(self, coordinates: Sequence[Tensor]) -> list[Located]:
+        """The particles with these coordinates, each ``(..., n)``, in chunks that fit the cache."""
+        first = coordinates[0]
+        size = devices.tuning(first.device).pair_tile * 2 // len(self._stencil)
+        size = max(1, size * first.shape[-1] // first.numel())
+        if _torch.needs_gradient(first) or _torch.is_transformed(first):
+            size = max(size, math.prod(self.shape))  # A derivative copies the mesh for each chunk.
+        last, located = math.prod(self.shape) - 1 - 2 * sum(self._strides), []
+        for chunk in zip(*(z.split(size, -1) for z in coordinates), strict=True):
+            nodes, offsets = zip(*map(Axis.locate, self.axes, chunk), strict=True)
+            corner = nodes[-1].double()
+            for node, stride in zip(nodes[:-1], self._strides, strict=False):
+                corner = corner.add(node, alpha=stride)
+            # A NaN must reach the result through the weights, and not become an invalid index.
+            located.append(Located(corner.nan_to_num(0.0).clamp(0, last).long(), offsets))
+        return located
+
+    def spread(self, particles: Sequence[Located], masses: Tensor | None) -> Tensor:
+        """The masses ``(..., 1, nodes)`` of the ``particles``, which are 1 by default."""
+        total, start = None, 0
+        for chunk in particles:
+            (nodes, weights), count = self._stencils(chunk), chunk.corner.shape[-1]
             if masses is not None:
-                weights = weights * masses.narrow(-1, *rows).unsqueeze(-2)
-            nodes, weights = nodes.flatten(-2), weights.flatten(-2)
+                weights = weights * masses.narrow(-1, start, count).unsqueeze(-2)
+            weights, start = weights.flatten(-2), start + count
             if total is None:
                 total = weights.new_zeros(*weights.shape[:-1], math.prod(self.shape))
                 total = total.scatter_add(-1, nodes, weights)
@@ -107,33 +133,27 @@ class Mesh:
         assert total is not None
         return total.unsqueeze(-2)
 
-    def read(self, values: Tensor, x: Sequence[Tensor]) -> Tensor:
-        """``values`` at points with the coordinates ``x``, as ``(..., n, k)``."""
-        parts = []
-        for _, nodes, weights in self._stencils(x, _torch.needs_gradient(values)):
-            shape = (
-                *torch.broadcast_shapes(values.shape[:-2], nodes.shape[:-2]),
-                values.shape[-2],
-                -1,
-            )
-            near = values.expand(shape).gather(-1, nodes.flatten(-2).unsqueeze(-2).expand(shape))
-            parts.append((near.unflatten(-1, nodes.shape[-2:]) * weights.unsqueeze(-3)).sum(-2))
-        return torch.cat(parts, -1).mT.clone(memory_format=torch.contiguous_format)
+    def read(self, values: Tensor, points: Sequence[Located]) -> Tensor:
+        """``values`` at the ``points``, as ``(..., n, k)``."""
+        parts, replicas = [], torch.broadcast_shapes(values.shape[:-2], points[0].corner.shape[:-1])
+        fields = values.expand(*replicas, -1, -1).unbind(-2)
+        for chunk in points:
+            nodes, weights = self._stencils(chunk)
+            near = (_take(field, nodes).view_as(weights) for field in fields)
+            parts.append(torch.stack([(z * weights).sum(-2) for z in near], -1))
+        return torch.cat(parts, -2)
 
-    def _stencils(
-        self, coordinates: Sequence[Tensor], tracked: bool = False
-    ) -> Iterator[tuple[tuple[int, int], Tensor, Tensor]]:
-        """For each chunk: its start and n, its nodes and weights ``(..., 3ᶜ, n)``."""
-        first = coordinates[0]
-        size = devices.tuning(first.device).pair_tile * 4 // len(self._stencil)
-        size = max(1, size * first.shape[-1] // first.numel())
-        if tracked or _torch.needs_gradient(first) or _torch.is_transformed(first):
-            size = max(size, math.prod(self.shape))  # A derivative copies the mesh for each chunk.
-        for number, chunk in enumerate(zip(*(z.split(size, -1) for z in coordinates), strict=True)):
-            located = [axis.locate(z) for axis, z in zip(self.axes, chunk, strict=True)]
-            corner, weights = located[-1]
-            for (node, more), stride in list(zip(located, self._strides, strict=True))[-2::-1]:
-                corner = corner.add(node, alpha=stride)
-                weights = (more.unsqueeze(-2) * weights.unsqueeze(-3)).flatten(-3, -2)
-            nodes = corner.unsqueeze(-2) + self._stencil.unsqueeze(-1)
-            yield (number * size, chunk[0].shape[-1]), nodes, weights
+    def _stencils(self, chunk: Located) -> tuple[Tensor, Tensor]:
+        """The nodes ``(..., 3ᶜ n)`` around the particles, and their weights ``(..., 3ᶜ, n)``."""
+        constant, linear, quadratic = self._spline.to(chunk.offsets[0].dtype)
+        weights, *others = (
+            torch.addcmul(constant, torch.addcmul(linear, quadratic, u), u)
+            for u in (offset.unsqueeze(-2) for offset in chunk.offsets)
+        )
+        for more in others:
+            weights = (weights.unsqueeze(-2) * more.unsqueeze(-3)).flatten(-3, -2)
+        return (chunk.corner.unsqueeze(-2) + self._stencil.unsqueeze(-1)).flatten(-2), weights
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    return values.index_select(0, index) if values.ndim == 1 else values.gather(-1, index)

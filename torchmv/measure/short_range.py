@@ -47,10 +47,10 @@ class ShortRange(nn.Module, StructuredKernel):
         self.radius = arguments.positive("radius", radius)
         self.period = space.checked_period(period)
         self.coordinates = space.checked_coordinates(coordinates)
-        self._require_one_image()
+        self._checked_radius()
 
     def integrate(self, mu: Measure, x: Tensor) -> Tensor:
-        self._require_one_image()
+        radius = self._checked_radius()
         chosen, periods = space.resolve(self.coordinates, self.period, mu, x)
         mu.interactions.structured = True
         mu.interactions.require_eager("a ShortRange kernel")
@@ -58,7 +58,7 @@ class ShortRange(nn.Module, StructuredKernel):
             kernel, y = partners(mu, _with_nearest_image(self.kernel, chosen, periods), x)
             replicas = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
             x, y = by_coordinate(x, replicas), by_coordinate(y, replicas)
-            found = _search(mu, x, y, chosen, periods, self.radius)
+            found = _search(mu, x, y, chosen, periods, radius)
             points = take(x.flatten(1), found.points).unsqueeze(1)
             atoms = take(y.flatten(1), found.atoms).unsqueeze(1)
             sums, shape = pair_sums(
@@ -71,13 +71,18 @@ class ShortRange(nn.Module, StructuredKernel):
     def extra_repr(self) -> str:
         return f"radius={self.radius}, period={self.period}, coordinates={self.coordinates}"
 
-    def _require_one_image(self) -> None:
-        shortest = min(self.period) if isinstance(self.period, tuple) else self.period
-        if self.radius > shortest / 2:
+    def _checked_radius(self) -> float:
+        radius, period = (
+            arguments.positive("radius", self.radius),
+            space.checked_period(self.period),
+        )
+        shortest = min(period) if isinstance(period, tuple) else period
+        if radius > shortest / 2:
             raise ValueError(
-                f"radius = {self.radius:g} is more than half the period {shortest:g}, so a "
+                f"radius = {radius:g} is more than half the period {shortest:g}, so a "
                 "particle would meet two images of another. Use a smaller radius or a larger box."
             )
+        return radius
 
 
 def _with_nearest_image(kernel: Kernel, chosen: Sequence[int], periods: Sequence[float]) -> Kernel:

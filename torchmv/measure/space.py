@@ -30,7 +30,8 @@ def checked_period(period: Period) -> float | tuple[float, ...]:
 def checked_coordinates(coordinates: Coordinates) -> tuple[int, ...] | None:
     if coordinates is None:
         return None
-    indices = tuple(coordinates) if isinstance(coordinates, Sequence) else (coordinates,)
+    given = coordinates.tolist() if hasattr(coordinates, "tolist") else coordinates
+    indices = tuple(given) if isinstance(given, Sequence) else (given,)
     if not indices or not all(isinstance(k, Integral) and not isinstance(k, bool) for k in indices):
         raise ValueError(
             "coordinates must be a list of indices such as [0, 2], or None for all; got "
@@ -44,6 +45,8 @@ def resolve(
 ) -> tuple[list[int], list[float]]:
     """The chosen coordinates of the atoms and of the points ``x``, and the period of each."""
     require_points(x)
+    # A callback may have changed them.
+    coordinates, period = checked_coordinates(coordinates), checked_period(period)
     atoms = mu.local_atoms
     d = atoms.shape[-1]
     given = range(d - mu.constant_coordinates) if coordinates is None else coordinates

@@ -73,10 +73,8 @@ def weighted_plan(atoms: Tensor, n: int, p: float) -> Tensor:
         kept = (shares > 0).nonzero().squeeze(-1)
         rows, columns = kept[kept < n], kept[kept >= n]
         lengths = _lengths(points[rows], points[columns])
-        cost = (lengths / lengths.max().clamp_min(torch.finfo(lengths.dtype).tiny)) ** p
-        flow, potentials = _solve(shares[rows], shares[columns], cost)
-        # What is left of a share after rounding would count in a distance near 0.
-        i, j = (flow > 16 * torch.finfo(flow.dtype).eps).nonzero(as_tuple=True)
+        flow, cost, potentials = _real_flow(shares[rows], shares[columns], lengths, p)
+        i, j = flow.nonzero(as_tuple=True)
         plan[:, 0], plan[:, 1] = rows[i[0]], columns[j[0]] - n
         plan[: len(i), :3] = torch.stack([rows[i], columns[j] - n, flow[i, j]], -1)
         if (total := (flow * cost)[i, j].sum()) > 0:
@@ -94,6 +92,29 @@ def _batch_weighted_plan(
     info: Any, dims: tuple[int, ...], atoms: Tensor, n: int, p: float
 ) -> tuple[Tensor, int]:
     return weighted_plan(atoms.movedim(dims[0], 0), n, p), 0
+
+
+def _real_flow(
+    supply: Tensor, demand: Tensor, lengths: Tensor, p: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return an optimal flow between real masses, the scaled costs, and their potentials.
+
+    The solver resolves costs only relative to the largest. So it solves again with the costs capped
+    well above those in use, and keeps that flow if it needs no capped pair.
+    """
+    cap, best = lengths.max().clamp_min(torch.finfo(lengths.dtype).tiny), None
+    while True:
+        cost = (lengths / cap).clamp_max(1) ** p
+        flow, potentials = _solve(supply, demand, cost)
+        # What is left of a share after rounding would count in a distance near 0.
+        flow = flow.where(flow > 16 * torch.finfo(flow.dtype).eps, 0)
+        longest = lengths[flow > 0].max()
+        if best is not None and longest > cap:
+            return best
+        best, needed = (flow, cost, potentials), longest * sum(flow.shape) ** (1 / p)
+        if longest == 0 or (needed / cap) ** p > 0.1:
+            return best
+        cap = needed
 
 
 def _lengths(x: Tensor, y: Tensor) -> Tensor:

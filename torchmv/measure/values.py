@@ -70,3 +70,13 @@ def checked_kernel(owner: str, kernel: Any) -> Any:
     if not callable(kernel) or isinstance(kernel, torch.nn.Module) and hasattr(kernel, "integrate"):
         raise TypeError(f"{owner} needs a plain function as its kernel, got {kernel!r}.")
     return kernel
+
+
+def no_mask(log_weights: Any) -> Any:
+    """Refuse flags as log-weights. They would count as the weights e and 1, and not 1 and 0."""
+    if isinstance(log_weights, Tensor) and log_weights.dtype == torch.bool:
+        raise TypeError(
+            "Log-weights must be numbers, not flags. To leave some out, use mu.where, or "
+            "torch.where(flags, 0.0, -torch.inf)."
+        )
+    return log_weights

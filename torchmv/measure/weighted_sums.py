@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv.errors import ShapeError
-from torchmv.measure.values import Kernel, at_pairs, padded_to
+from torchmv.measure.values import Kernel, at_pairs, no_mask, padded_to
 from torchmv.measure.weights import Weights, scaled
 from torchmv.outer_modes import full_precision
 
@@ -49,7 +49,7 @@ class SoftmaxKernel:
 
     def _logits(self, x: Tensor, y: Tensor) -> Tensor:
         """The log-weights ``(..., n or 1, N)``, with those of the measure."""
-        logits, ndim = at_pairs(self.log_weight(x, y), x, y), max(x.ndim, y.ndim)
+        logits, ndim = at_pairs(no_mask(self.log_weight(x, y)), x, y), max(x.ndim, y.ndim)
         if logits.shape[ndim - 1 :] != (1,) or logits.is_complex():
             raise ShapeError(
                 "log_weight must return one real number for each pair, (..., n, n', 1); got shape "

@@ -24,7 +24,7 @@ class Weights:
 
     Attributes:
         kept: which atoms count, ``(..., N, 1)``.
-        logs: the sum of all log-weights so far, or None if the kept atoms weigh the same.
+        logs: the sum of all log-weights less ``shift``, or None if the kept atoms weigh the same.
         density: N times each atom's share. Its mean is 1, or 0 if no atom is kept.
         total, shift: the mass ``(..., 1, 1)`` is ``total * exp(shift)``, where None stands for 0.
     """
@@ -36,15 +36,23 @@ class Weights:
     shift: Tensor | None
 
     @classmethod
-    def of(cls, mu: Reductions, kept: Tensor, logs: Tensor | None, dtype: torch.dtype) -> Self:
-        """Normalise the weights e^logs of the ``kept`` atoms."""
+    def of(
+        cls,
+        mu: Reductions,
+        kept: Tensor,
+        logs: Tensor | None,
+        shift: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Self:
+        """Normalise the weights e^(logs + shift) of the ``kept`` atoms."""
         if logs is None:
-            weights, shift = kept.to(dtype), None
+            weights = kept.to(dtype)
         else:
             logs = torch.where(kept, logs, -math.inf)
-            shift = mu.maximum(logs.detach())
-            shift = torch.where(shift == -math.inf, 0, shift)
-            weights = (logs - shift).exp()
+            largest = mu.maximum(logs.detach())
+            largest = torch.where(largest == -math.inf, 0, largest)
+            logs, shift = logs - largest, largest if shift is None else shift + largest
+            weights = logs.exp()
         total = mu.average(weights, kept.ndim - 2)
         return cls(kept, logs, weights / torch.where(total == 0, 1, total), total, shift)
 

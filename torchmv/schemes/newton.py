@@ -17,6 +17,8 @@ Map = Callable[[Tensor], Tensor]
 
 ITERATIONS = 400
 _WITHOUT_VALUES = 2
+# The residuals are evaluated again after so many iterations.
+_RENEWAL = 8
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
             search.linearise(_jacobian(g, search.y))
             if not remaining or (has_values and not _torch.any_set(anywhere(search.unsolved))):
                 break
+            if remaining % _RENEWAL == 0:
+                search.renew()
             search.advance()
     # At a root, each further step with the Jacobian held fixed gets one more derivative right.
     y = search.y
@@ -114,6 +118,12 @@ class _Search:
         settled = _every(_times(self.inverse, self.r).abs() <= tolerance * scale)
         solved = self._close & (settled | (self._close_stalls >= 8))
         self.unsolved = self.unsolved & solved.logical_not()
+
+    def renew(self) -> None:
+        """Evaluate the residuals again. A mesh that follows the iterates changes them a little."""
+        r = self.residual(self.y)
+        changed = _every(r == self.r).logical_not() & _every(r.isfinite())
+        self.r, self._length = r.where(changed, self.r), self._length.masked_fill(changed, 1.0)
 
     def advance(self) -> None:
         """Try one new point for each unsolved particle."""
