@@ -121,13 +121,15 @@ def phase_space(model: KineticSDE, x: Tensor) -> tuple[Tensor, Tensor]:
     return x.narrow(-1, 0, size), x.narrow(-1, size, size)
 
 
-def like_velocities(force: Tensor | float, v: Tensor) -> Tensor | float:
+def like_velocities(
+    force: Tensor | float, v: Tensor, what: str = "force returned"
+) -> Tensor | float:
     """The result of `KineticSDE.force`, checked against the velocities ``v``."""
     shape = force.shape if isinstance(force, Tensor) else ()
     sizes = zip(reversed(shape), reversed(v.shape), strict=False)
     if len(shape) > v.ndim or any(size not in (1, full) for size, full in sizes):
         raise ShapeError(
-            f"force returned shape {tuple(shape)}, which does not broadcast to the velocities' "
+            f"{what} shape {tuple(shape)}, which does not broadcast to the velocities' "
             f"{tuple(v.shape)}. The positions are x[..., :{v.shape[-1]}]."
         )
     return force
@@ -140,6 +142,8 @@ def thermostat(model: KineticSDE, v: Tensor) -> tuple[Tensor | float, Tensor | f
         if not hasattr(model, name):
             raise TypeError(f"{type(model).__name__} must set the attribute {name}, even if to 0.")
         given = getattr(model, name)
-        return given.to(v) if isinstance(given, Tensor) else arguments.finite(name, given, 0)
+        if not isinstance(given, Tensor):
+            return arguments.finite(name, given, 0)
+        return like_velocities(given.to(v), v, f"{name} has")
 
     return value("friction"), value("temperature")

@@ -45,11 +45,10 @@ class Series(nn.Module):
             )
         if not (knots.isfinite().all() and (knots.diff() > 0).all()):
             raise ValueError("The times of a Series must be finite and increase strictly.")
-        self.kind, self.span = kind, (knots[0].item(), knots[-1].item())
-        rounding = 2.0**-21 if knots.float().double().equal(knots) else 2.0**-40
-        self.slack = min(rounding * max(map(abs, self.span)), 0.1 * knots.diff().min().item())
-        # As integers the times follow `to` between devices, but are never rounded to float32.
-        self.register_buffer("time_bits", knots.view(torch.int64).to(values.device))
+        self.kind = kind
+        # As integers the times and their slacks follow `to` between devices, but are never rounded.
+        bits = torch.stack([knots, _slacks(knots)]).view(torch.int64)
+        self.register_buffer("time_bits", bits.to(values.device))
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
@@ -59,34 +58,49 @@ class Series(nn.Module):
     @property
     def times(self) -> Tensor:
         """The times ``(T,)``, in float64."""
-        return self.time_bits.view(torch.float64)
+        return self.time_bits.view(torch.float64).select(0, 0)
 
     def forward(self, t: Tensor | float) -> Tensor:
         """The values ``(*t.shape, ...)`` at ``t``."""
-        times, values = self.times, self.values
+        (times, slacks), values = self.time_bits.view(torch.float64).unbind(), self.values
         t = torch.as_tensor(t, dtype=torch.float64, device=times.device)
         at, last = t.reshape(-1), len(times) - 1
-        first_time, last_time = times.narrow(0, 0, 1), times.narrow(0, last, 1)
-        inside = (at >= first_time - self.slack) & (at <= last_time + self.slack)
+        # The knot after t counts as reached if t misses it by rounding.
+        following = torch.searchsorted(times, at.detach().contiguous()).clamp(max=last)
+        reached = at >= times.index_select(0, following) - slacks.index_select(0, following)
+        index = (following - reached.logical_not().long()).clamp(min=0)
+        start, slack = times.index_select(0, index), slacks.index_select(0, index)
+        at_knot = (at - start).abs() <= slack
+        inside = at_knot | ((at > start) & (index < last))
         if guard.can_raise(inside) and guard.holds_anywhere(~inside):
             raise guard.GuardedError(
                 f"A Series is read at t = {at[~inside][0].item():.12g}, outside its times from "
-                f"{self.span[0]:.12g} to {self.span[1]:.12g}. Extend the data, or end sooner."
+                f"{times[0].item():.12g} to {times[-1].item():.12g}. Extend the data."
             )
-        index = (torch.searchsorted(times, at + self.slack, right=True) - 1).clamp(0, last)
         result = values.index_select(0, index)
         if self.kind == "linear":
             following = (index + 1).clamp(max=last)
-            start, end = times.index_select(0, index), times.index_select(0, following)
-            at_knot = (at - start <= self.slack) | (index == last)
-            share = ((at - start) / torch.where(at_knot, 1, end - start)).to(values.real.dtype)
-            change = padded_to(share, values.ndim) * (values.index_select(0, following) - result)
-            result = torch.where(padded_to(at_knot, values.ndim), result, result + change)
+            gap = torch.where(index == last, 1, times.index_select(0, following) - start)
+            share = (at - torch.where(at_knot, at.detach(), start)) / gap
+            change = values.index_select(0, following) - result
+            # A missing value does not spoil the knot before it.
+            change = torch.where(padded_to(at_knot, values.ndim) & ~change.isfinite(), 0, change)
+            result = result + padded_to(share.to(values.real.dtype), values.ndim) * change
         result = torch.where(padded_to(inside, values.ndim), result, math.nan)
         return result.view((*t.shape, *values.shape[1:]))
 
     def extra_repr(self) -> str:
-        return f"{len(self.values)} times from {self.span[0]:g} to {self.span[1]:g}, {self.kind}"
+        return f"{len(self.values)} times, kind={self.kind!r}"
+
+
+def _slacks(knots: Tensor) -> Tensor:
+    """By how much a time may miss each knot: float32's rounding, but a small part of a gap."""
+    gaps = knots.diff()
+    gaps = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
+    rounded = knots.float().double().equal(knots) and not knots.round().equal(knots)
+    sizes = torch.maximum(knots.abs(), torch.maximum(knots[0].abs(), gaps))
+    single = torch.minimum(2.0**-21 * sizes, (0.1 if rounded else 1e-5) * gaps)
+    return torch.maximum(single, torch.minimum(2.0**-48 * sizes, 0.1 * gaps))
 
 
 def _tensor(given: Any) -> Tensor:

@@ -188,7 +188,7 @@ def ping_pong(t, x, mu, fired, u):
 
 
 REFUSED = {
-    "above its bound=1": mv.Poisson(lambda t, x, mu: 2 * t, same, 1),
+    "above its bound=1": mv.Poisson(lambda t, x, mu: 3 * t, same, 1),
     "is negative": mv.Poisson(lambda t, x, mu: -x, same, 1),
     "Lower the bound": mv.Poisson(1.0, same, 1e7),
     "cascade of Crossing does not end": mv.Crossing(lower, ping_pong),
@@ -222,3 +222,71 @@ def test_what_events_cannot_do_is_refused_by_name(equation):
         mv.WithEvents(mv.Euler(model), [mv.Resampling(0)])
     with pytest.raises(ValueError, match="bound must be finite"):
         mv.Poisson(1.0, same, math.inf)
+
+
+def count(t, x, mu, fired, u):
+    return x + fired * x.new_tensor([0, 1])
+
+
+@pytest.mark.parametrize("cause", ["shared", "time", "callback"])
+def test_a_level_that_moves_between_two_steps_still_fires_once(cause, equation):
+    model = equation(constant_coordinates=1, shared_drift=lambda t, mu: -1.0, height=1.0)
+    levels = {
+        "shared": lambda t, x, mu: mu.shared - x[..., :1],
+        "time": lambda t, x, mu: 0.1 - t,
+        "callback": lambda t, x, mu: model.height - x[..., :1],
+    }
+    stepper = mv.WithEvents(mv.Euler(model), mv.Crossing(levels[cause], count))
+    x0 = torch.tensor([[0.25, 0], [0.731, 0]], dtype=F64)
+    options = {"shared": 1.0, "callback": lambda step, t, x: setattr(model, "height", 1 - t)}
+    assert mv.solve(stepper, x0, t1=1, steps=100, **options).final[:, 1].tolist() == [1, 1]
+
+
+def test_a_wrap_crosses_no_level(equation):
+    model = equation(lambda t, x, mu: -1.0, constant_coordinates=1)
+    stepper = mv.WithEvents(mv.Euler(model), mv.Crossing(lambda t, x, mu: 0.5 - x[..., :1], count))
+    wrapped = mv.Constrained(stepper, mv.Circle(0, 1))
+    assert mv.solve(wrapped, torch.tensor([[0.2, 0]]), t1=3, steps=21).final[0, 1] == 0
+
+
+def test_a_level_that_only_common_noise_moves_fires_for_all_at_once(equation):
+    model = equation(common=lambda t, x, mu: x.new_ones(1, 1, 1, 1), constant_coordinates=1)
+    event = mv.Crossing(lambda t, x, mu: mu.mean()[..., :1] + 0.7, count)
+    x0 = torch.zeros(5000, 6, 2, dtype=F64)
+    fired = mv.solve(mv.WithEvents(mv.Euler(model), event), x0, t1=1, steps=2).final[..., 1] > 0
+    assert fired.all(-1).equal(fired.any(-1))
+    assert fired.double().mean().item() == pytest.approx(0.483927, abs=4 * 0.5 / 5000**0.5)
+
+
+def test_the_warning_covers_closures_and_rates_that_start_flat(equation):
+    size, x0 = torch.ones((), requires_grad=True), torch.zeros(3, 1)
+    event = mv.Poisson(lambda t, x, mu: 0.1 * (x > 3), lambda t, x, mu, fired, u: x + size, 0.1)
+    with pytest.warns(mv.AccuracyWarning, match="misses the timing"):
+        mv.solve(mv.WithEvents(mv.Euler(equation()), event), x0.double() + 9, t1=1, steps=1)
+
+
+def test_a_scheme_that_holds_events_is_not_compiled_without_them(equation, traced):
+    class Holder(mv.Stepper):
+        def forward(self, t, x, increment):
+            return self.held[0](t, x, increment)
+
+    inner = mv.WithEvents(mv.Euler(equation()), mv.Crossing(lower, same))
+    for container in (nn.ModuleList, list):
+        stepper = Holder(inner.model)
+        stepper.held = container([inner])
+        with pytest.raises(mv.CompileError, match="WithEvents"):
+            mv.solve(stepper, torch.zeros(3, 1), t1=1, steps=2, compile=True)
+
+
+def test_a_rate_that_changes_on_the_grid_acts_from_then_on(equation):
+    rate = mv.Series([0, 1, 2], [0, 9, 9], "previous")
+    event = mv.Poisson(lambda t, x, mu: rate(t), lambda t, x, mu, fired, u: x + fired, 9)
+    stepper = mv.WithEvents(mv.Euler(equation()), event)
+    early, late = mv.solve(stepper, torch.zeros(50, 1), t1=2, steps=4, save_at=[1, 2]).xs
+    assert early.max() == 0 < late.min()
+
+
+def test_forward_mode_gets_the_warning_too(equation):
+    stepper, x0 = mv.WithEvents(mv.Euler(equation()), mv.Crossing(lower, same)), torch.zeros(3, 1)
+    with pytest.warns(mv.AccuracyWarning, match="misses the timing"):
+        torch.func.jvp(lambda x: mv.solve(stepper, x, t1=1, steps=1).final, (x0,), (x0 + 1,))

@@ -275,3 +275,9 @@ def test_weighted_distances_are_exact_across_scales(gap, p, randn):
     x, y = (randn(20, 2) + gap * (torch.arange(20) < 10)[:, None] for _ in range(2))
     everyone = mv.EmpiricalMeasure(x).weighted(torch.zeros(20, 1))
     assert_close(mv.wasserstein(everyone, y, p), mv.wasserstein(x, y, p))
+
+
+def test_a_mapped_atom_that_is_left_out_keeps_its_gradient_where_it_has_one():
+    y = torch.tensor([[-1.0], [1.0], [4.0]], requires_grad=True)
+    atoms = mv.EmpiricalMeasure(y).where(y > 2).map(torch.sqrt).atoms
+    assert torch.autograd.grad(atoms[1:].sum(), y)[0].flatten().tolist() == [0, 0.5, 0.25]

@@ -119,6 +119,48 @@ def two_measures(x, mu):
     return mu.interact(lambda a, b: a * upper.mean(), x)
 
 
+class Circular(Common, mv.StratonovichSDE):
+    pass
+
+
+class Remembering(Model):
+    def shared_drift(self, t, mu):
+        return mu.past(0.2).mean()[..., :1] - mu.shared
+
+
+def eventful():
+    """All events, with a delay and a shared state. The second coordinate is a log-weight."""
+
+    def kick(t, x, mu, fired, u):
+        return x + 0.2 * mu.where(fired).mass - fired * (0.5 + u)
+
+    model = Remembering(lambda x, mu: mu.shared - 3 * mu.past(0.3).atoms.var(-2, keepdim=True) + x)
+    crossing = mv.Crossing(lambda t, x, mu: 1 - x[..., :1], kick, marks=1)
+    jumps = mv.Poisson(lambda t, x, mu: x[..., :1].sigmoid(), kick, 2, marks=1)
+    return mv.WithEvents(mv.Euler(model), crossing, jumps, mv.Resampling(1, 0.9))
+
+
+CARRYING = {"delay": 0.3, "shared": 1.0}
+
+
+def resumed_events():
+    """A run that fails in one process, and ends in shards."""
+
+    def fail(step, t, x):
+        if step == 5:
+            raise Stop
+
+    x0, options = (
+        particles(2, N, 2),
+        {"checkpoint": mv.Checkpoint(FOLDER / f"e{COUNT}.pt", every=2)},
+    )
+    whole = solve(eventful(), x0, False, **CARRYING).final[..., ROWS, :]
+    if RANK == 0:
+        error_of(lambda: solve(eventful(), x0, False, callback=fail, **CARRYING, **options))
+    dist.barrier()
+    return solve(eventful(), x0, **CARRYING, **options).final, whole
+
+
 def particles(*shape):
     return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -165,6 +207,12 @@ def matches():
     yield "energies", both(mv.Milstein(Kinds(descent, descent)), kinds(), steps=1)
     implicit = mv.ImplicitEuler(Kinds(lambda x, mu: structured(x, mu) + descent(x, mu)))
     yield "implicit structure", both(implicit, kinds(), t1=0.01, steps=1)
+    yield "events", both(eventful(), particles(2, N, 2), **CARRYING)
+    yield "resumed events", resumed_events()
+    yield "stratonovich", both(mv.Milstein(Circular()), particles(N, 2), steps=2)
+    uneven = {"t1": None, "steps": None, "times": [0, 0.1, 0.5, 0.6, 1], "save_at": 0.3}
+    stop = {"stop": lambda t, x, mu: x < 0.6 + t}
+    yield "uneven", both(scheme1(mv.models.Example3()), **uneven, **stop)
     yield "adaptive", both(mv.AdaptiveEuler(mv.models.Example1()), 3 * particles(N, 1), steps=2)
     yield "domain", both(mv.Constrained(mv.Euler(mv.models.Example1()), mv.Positive()))
 

@@ -75,7 +75,9 @@ REFUSALS = {
 def check_refusals(outcomes):
     for rank in outcomes:
         for name, cause in REFUSALS.items():
-            assert rank[name].startswith(("ValueError", "NoWeightError")) and cause in rank[name], name
+            assert rank[name].startswith(("ValueError", "NoWeightError")) and cause in rank[name], (
+                name
+            )
         sharded, alone = rank["divergence"]
         assert sharded == alone and alone.startswith("DivergenceError: 1 of 23 particles")
 

@@ -94,10 +94,12 @@ def test_every_scheme_of_the_library_and_the_command_has_a_row():
     rows = {name: scheme(model) for name, scheme in SCHEMES.items()}
     public = {getattr(mv, name) for name in mv.__all__}
     steppers = {kind for kind in public if isinstance(kind, type) and issubclass(kind, mv.Stepper)}
-    assert steppers - {mv.Stepper, mv.Constrained} <= set(map(type, rows.values()))
+    assert steppers - {mv.Stepper, mv.Constrained, mv.WithEvents, mv.BAOAB} <= set(
+        map(type, rows.values())
+    )
     files = sorted((Path(__file__).parents[2] / "conf" / "scheme").glob("*.yaml"))
     assert len(files) >= 11
-    for file in files:
+    for file in (file for file in files if file.stem != "baoab"):  # It takes kinetic models only.
         assert repr(instantiate(OmegaConf.load(file), model)) == repr(rows[file.stem])
 
 

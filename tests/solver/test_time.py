@@ -1,7 +1,7 @@
 """Uneven steps, saving at any time, stopping, recorded inputs, delay and shared state."""
 
 import math
-import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -209,15 +209,13 @@ def test_the_past_on_a_circle_takes_the_short_way(equation):
 
 
 def test_history_is_kept_for_the_longest_delay_only(equation):
-    states, alive = [], []
+    class Lengths(mv.Hook):
+        def __call__(self, state):
+            kept.append(len(state.carried))
 
-    def count(step, t, x):
-        states.append(weakref.ref(x))
-        alive.append(sum(state() is not None for state in states))
-
-    stepper = mv.Euler(equation(lambda t, x, mu: mu.past(0.5).mean()))
-    mv.solve(stepper, zeros(3, 1), t1=10, steps=100, delay=0.5, callback=count)
-    assert 6 <= max(alive) <= 8
+    stepper, kept = mv.Euler(equation(lambda t, x, mu: mu.past(0.5).mean())), []
+    mv.solve(stepper, zeros(3, 1), t1=10, steps=100, delay=0.5, hooks=[Lengths()])
+    assert max(kept) in (5, 6)
 
 
 def test_a_shared_state(equation):
@@ -282,3 +280,34 @@ def test_a_continued_run_cannot_reach_further_back_than_the_first(brownian):
 def test_a_bad_series_is_refused(times):
     with pytest.raises(ValueError, match="Series"):
         mv.Series(times, zeros(2))
+
+
+def test_only_rounding_moves_a_time(equation):
+    clock = mv.Euler(equation(lambda t, x, mu: 1.0))
+    for times, saves in (
+        (np.r_[0, np.geomspace(1e-2, 1e6, 30)], [0.1, 0.5, 1, 10]),
+        (1.7e9 + np.array([0, 1000, 2009, 3000]), [1.7e9 + 2009]),
+        (np.arange(1001), [0.0005]),
+    ):
+        found = mv.solve(clock, zeros(1, 1), times=times, save_at=saves).xs.flatten()
+        assert found.tolist() == pytest.approx(np.subtract(saves, times[0]))
+    assert mv.Series([0, 1, 1e9], [0, 1, 1], "previous")(0.999) == 0
+    assert mv.Series(range(300000), range(300000))(5.01).item() == pytest.approx(5.01)
+    assert mv.Series([0, 0.1], [0, 1], "previous")(torch.tensor(0.1)) == 1
+
+
+def test_the_past_is_a_copy_that_detaches_with_the_particles(equation, randn):
+    gain, x0 = torch.ones((), dtype=F64, requires_grad=True), randn(3, 1)
+    stepper = mv.Euler(equation(lambda t, x, mu: gain * mu.past(2).atoms))
+    first, start = mv.solve(stepper, x0, t1=1, steps=2, delay=2), x0.clone()
+    first.final.sum().backward()
+    x0.zero_()
+    final = mv.solve(stepper, replace(first, final=first.final.detach()), t1=3, steps=4).final
+    final.sum().backward()
+    assert_close(final, 4.25 * start)
+
+
+def test_an_adaptive_scheme_divides_the_noise_up_to_a_saved_time(equation):
+    stepper = mv.AdaptiveEuler(equation(lambda t, x, mu: -200 * x, lambda t, x, mu: 1.0))
+    xs = mv.solve(stepper, zeros(2000, 1), t1=0.2, steps=2, save_at=[0.1499, 0.15, 0.175, 0.2]).xs
+    assert_close(xs.var(1), xs[-1].var().expand(4, 1), rtol=0.4, atol=0)

@@ -87,7 +87,7 @@ def require_whole_derivative(
     )
     error = ValueError(
         f"The diffusion passes the particles through {cause}, so autograd misses a part of its "
-        "derivative. Keep them in tensor operations, or use Euler."
+        "derivative. Keep them in tensor operations, or use Euler on an Itô equation."
     )
     weights = 1 + torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() / 4
     direction = displaced(model, torch.zeros_like(x), (x.square() + 0.01).sqrt() * weights)

@@ -23,7 +23,7 @@ from torchmv.measure.pairwise import Interactions
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
 from torchmv.parallel import collectives
-from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.stepper import Stepper, untraceable
 from torchmv.snapshot import Snapshot, restoring_state
 
 
@@ -42,10 +42,9 @@ class CompiledSteps:
     """
 
     def __init__(self, stepper: Stepper, driver: Driver, pairs: float) -> None:
-        if not stepper.traceable:
-            names = [type(s).__name__ for s in stepper.modules() if not getattr(s, "traceable", 1)]
+        if name := untraceable(stepper):
             raise CompileError(
-                f"{names[-1]} cannot be compiled, because its control flow depends on "
+                f"{name} cannot be compiled, because its control flow depends on "
                 'the particles. Use compile=False or "auto".'
             )
         self.stepper, self.driver, self._pairs = stepper, driver, pairs

@@ -87,7 +87,13 @@ def crossed_within(
             levels, spans[-1] = torch.cat([levels[:-1], b[None]]), spans[-1] * source.fraction
         earlier = torch.cat([previous[None], levels[:-1]])
         chance = (-2 * earlier * levels / spans).exp()
-        uniforms = torch.special.ndtr(source.normals(Stream.CROSSING, offset, length, lanes))
+        normals = source.normals(Stream.CROSSING, offset, length, lanes)
+        if len(squares) > 1:  # Particles decide together, as far as their noise is common.
+            own, common = ((of_near(z).squeeze(-1) / variance).sqrt() for z in squares)
+            replicas = source.driver.lanes[1].index_select(0, near // before.shape[-2])
+            shared = source.normals(Stream.CROSSING + 1, offset, length, replicas)
+            normals = own * normals + common * shared
+        uniforms = torch.special.ndtr(normals)
         crossed, previous = crossed | ((levels <= 0) | (uniforms < chance)).any(0), levels[-1]
     return near[crossed]
 

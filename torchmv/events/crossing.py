@@ -48,11 +48,6 @@ class Crossing(Firing):
         self.level = function("level", level, "level(t, x, mu)")
         self.bridge = arguments.flag("bridge", bridge)
 
-    @property
-    def counts_firings(self) -> bool:
-        """Whether a run must carry the number of each particle's firings, to find its marks."""
-        return self.marks > 0
-
     def check(self, probe: Probe) -> None:
         def level(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> list[Tensor | None]:
             mu.prepare(t, probe.model.constant_coordinates)
@@ -91,7 +86,11 @@ class Watch:
                 before = start.number(_LEVEL, event.level)
             after = self._level(end)
             self._above = after > 0
-            self.due = (before > 0) & ~self._above
+            was_above = before > 0
+            self.due = was_above & ~self._above
+            # A callback may have changed the level since the last step.
+            if (around := surroundings.current.get()) and str(number) in around.above:
+                self.due = self.due | (around.above[str(number)] & ~was_above)
             if bridged:
                 returned = crossed_within(
                     before, after, slopes, end, lambda: event.draws(number, end.increment)
@@ -121,6 +120,11 @@ class Watch:
         if moved:
             self.due = self.due | (self._above & ~above)
         self._above = above
+
+    def end(self) -> None:
+        """Leave a record for the next step."""
+        if (around := surroundings.current.get()) is not None and around.counts is not None:
+            around.above[str(self.number)] = self._above
 
     def _level(self, now: Moment) -> Tensor:
         level = now.number(_LEVEL, self.event.level)

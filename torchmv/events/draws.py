@@ -54,7 +54,7 @@ class Draws:
         return ((start, min(length, self.count - start)) for start in range(0, self.count, length))
 
     def normals(
-        self, stream: Stream, offset: int, length: int, lanes: Tensor, coefficient: int = 0
+        self, stream: int, offset: int, length: int, lanes: Tensor, coefficient: int = 0
     ) -> Tensor:
         """Float64 normals ``(length, len(lanes))`` for the fine steps from ``first + offset``."""
         first = self.first + offset + self.driver.path.numbering.step

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchmv.coefficients.values import Evaluation
 from torchmv.events.draws import Draws
 from torchmv.events.event import Course, Effect, Firing, Moment, function
 from torchmv.measure import guard
+from torchmv.measure.iterate import Iterate
 from torchmv.noise.brownian import Stream
 
 _RATE = "The rate of Poisson"
@@ -46,7 +48,7 @@ class Poisson(Firing):
     ) -> None:
         super().__init__(effect, marks)
         self.bound = arguments.positive("bound", bound)
-        is_number = isinstance(rate, int | float)
+        is_number = isinstance(rate, numbers.Real | Tensor)
         self.rate = rate if is_number else function("rate", rate, "rate(t, x, mu)")
 
     def happen(self, course: Course, number: int) -> None:
@@ -74,15 +76,14 @@ class Poisson(Firing):
         self.require_separate_replicas("rate", lambda *at: [self._function(*at)], probe)
 
     def has_moving_times(self, probe: Probe) -> bool:
-        x = probe.x.detach().clone().requires_grad_()
         try:
-            rates = [self._function(t, x, ProbeMeasure(x)) for t in probe.times]
+            with Iterate(probe.x) as followed:
+                x = followed.y
+                rates = [self._function(t, x, ProbeMeasure(x)) for t in probe.times]
         except Exception:
             return True
-        return any(map(_torch.needs_gradient, rates)) or any(
-            isinstance(rate, Tensor) and rate.numel() > 1 and bool((rate != rate.max()).any())
-            for rate in rates
-        )
+        tensors = [rate for rate in rates if isinstance(rate, Tensor)]
+        return any(followed.reaches(rate) or rate.requires_grad for rate in tensors)
 
     def extra_repr(self) -> str:
         return f"bound={self.bound}, marks={self.marks}"
@@ -92,9 +93,11 @@ class Poisson(Firing):
 
     @torch.no_grad()
     def _rate(self, now: Moment) -> Tensor:
-        rate = now.number(_RATE, self._function)
+        # In the middle of the step, a rate that changes at the times of the grid is exact.
+        middle = Moment(now.model, now.t - now.increment.dt / 2, now.x, now.increment)
+        rate = middle.number(_RATE, self._function)
         now.require_defined(_RATE, rate)
-        highest = self.bound * (1 + 4 * torch.finfo(rate.dtype).eps)
+        highest = self.bound * (1 + 4 * torch.finfo(torch.float32).eps)  # Flags give float32.
         if guard.can_raise(rate) and now.anywhere((rate > highest) | (rate < 0)):
             if now.anywhere(~now.x.isfinite().all(-1, keepdim=True)):
                 return rate  # The solver reports the blow-up.

@@ -1,8 +1,10 @@
 """A scheme with events at the end of each step."""
 
 import itertools
+from dataclasses import replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchmv import _torch
@@ -10,7 +12,9 @@ from torchmv.checks.probe import Probe
 from torchmv.coefficients.values import as_time
 from torchmv.events.crossing import Crossing, Watch
 from torchmv.events.event import Event, Moment
+from torchmv.measure import surroundings
 from torchmv.measure.values import Function
+from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
 from torchmv.schemes.constrained import Constrained
 from torchmv.schemes.stepper import Stepper
@@ -75,21 +79,41 @@ class WithEvents(Wrapper):
                 "WithEvents does not work under torch.vmap, since events differ within the batch. "
                 "Use replicas: leading dimensions of the particles."
             )
-        start = Moment(self.model, t, x, increment)
-        end = Moment(self.model, t + increment.dt, stepped, increment)
-        events = self._numbered()
-        watches = [
-            Watch(event, k, start, end) for k, event in events if isinstance(event, Crossing)
-        ]
-        course = _Course(end, watches)
-        for number, event in events:
-            event.happen(course, number)
+        start, around = Moment(self.model, t, x, increment), surroundings.current.get()
+        start.mu.interactions.require_eager("WithEvents")
+        if around is not None and around.next_shared is not None:
+            around = replace(around, shared=around.next_shared)
+        with surroundings.within(around):
+            end, events = (
+                Moment(self.model, _end(t, increment), stepped, increment),
+                self._numbered(),
+            )
+            watches = [
+                Watch(each, k, start, end) for k, each in events if isinstance(each, Crossing)
+            ]
+            course = _Course(end, watches)
+            for number, event in events:
+                event.happen(course, number)
+            for watch in watches:
+                watch.end()
         if course.now is not end and isinstance(self.stepper, Constrained):
             return self.stepper.confined(course.now.x)
         return course.now.x
 
     def _numbered(self) -> list[tuple[int, Event]]:
         return list(enumerate(self.events, self._first))
+
+
+def _end(t: Tensor, increment: Increment) -> Tensor:
+    """The time after the step. On a grid it is the very number at which the next step begins."""
+    end = t + increment.dt
+    if isinstance(increment, DrawnIncrement):
+        driver, last = increment.driver, increment.first + increment.count
+        step = driver.step_at(last)
+        if driver.edges[step] == last:
+            exact = driver.grid.time(step)
+            return torch.where((end - exact).abs() < 1e-6 * increment.dt, exact, end)
+    return end
 
 
 class _Course:

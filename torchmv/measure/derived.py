@@ -95,6 +95,10 @@ class DerivableMeasure(Measure):
                 f"mu.map needs real vectors (..., N, k), got {values.dtype} of shape "
                 f"{tuple(values.shape)}. Flatten matrices, and split complex numbers."
             )
+        if callable(f) and self._weights is not None and _torch.needs_gradient(self._atoms):
+            # An atom that is left out keeps its row, and its gradient wherever f is defined.
+            defined = self._weights.kept | values.isfinite().all(-1, keepdim=True)
+            values = self._checked("f", f(torch.where(defined, self._atoms, self._atoms.detach())))
         derived: Self = self.moved(values)
         points = self._points
         derived._shuffle, derived.constant_coordinates, derived._mapped = self._shuffle, 0, True

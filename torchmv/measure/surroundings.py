@@ -1,4 +1,4 @@
-"""What a run carries besides its particles: their past, a shared state, and counts of events.
+"""What a run carries besides its particles: their past, a shared state, and the records of events.
 
 The solver makes them `current` around each step and each hook, and a measure keeps those that were
 current when it was made. So they reach every place that evaluates a model, without being passed.
@@ -27,6 +27,8 @@ class Surroundings:
         times, states: the particles' past, up to the start of the step. The checks before a run
             have none, and take the present for the past.
         counts: how often each particle has fired in some events, or None outside the run's steps.
+        above: for each crossing, the particles whose level was positive after the last step.
+        next_shared: the shared state at the end of the step that is being taken.
         difference: the shortest displacement from its second argument to its first.
     """
 
@@ -36,7 +38,9 @@ class Surroundings:
     times: list[float] = field(default_factory=list)
     states: list[Tensor] = field(default_factory=list)
     counts: dict[str, Tensor] | None = None
+    above: dict[str, Tensor] = field(default_factory=dict)
     difference: Callable[[Tensor, Tensor], Tensor] = torch.sub
+    next_shared: Tensor | None = None
 
     def past(self, now: float, tau: float | Tensor, atoms: Tensor, constant: int) -> Tensor:
         """The particles at ``now - tau``, where they are ``atoms`` at ``now``.
@@ -51,7 +55,7 @@ class Surroundings:
                 f"mu.past({lag:g}) is outside the history, which goes from 0 to delay="
                 f"{self.delay:g}. Pass the longest delay of the model as delay."
             )
-        if not self.states or lag == 0:
+        if not self.states or (lag == 0 and not isinstance(tau, Tensor)):
             return atoms
         if atoms.shape != self.states[0].shape:
             raise ValueError("mu.past needs the measure of all particles of the run.")
@@ -74,7 +78,7 @@ class Surroundings:
         self.time = time
         if self.delay is not None:
             self.times.append(time)
-            self.states.append(x)
+            self.states.append(x.clone())  # Its owner may write to it later.
             needless = max(0, bisect.bisect_right(self.times, time - self.delay) - 1)
             del self.times[:needless], self.states[:needless]
 

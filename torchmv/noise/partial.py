@@ -9,14 +9,14 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.driver import DrawnIncrement, Driver
 from torchmv.noise.increment import Increment
 from torchmv.noise.integrals import Integrals
-from torchmv.noise.refinement import Interval
+from torchmv.noise.refinement import Composite, Interval
 
 # The bridge halves a fine step so many times, and is a straight line within the last part.
 _DEPTH = 24
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Partial(Increment):
+class Partial(Composite):
     """The fine steps from ``first`` up to the step ``last``, and a ``fraction`` of that one.
 
     It has no areas. They are of the size of the step, and this one is never followed by another.
@@ -30,7 +30,7 @@ class Partial(Increment):
         """Skip the checks, since a bridge's fields are right by construction."""
 
     def measure(self, atoms: Tensor) -> EmpiricalMeasure:
-        return self.last.measure(atoms)
+        return (self.parts[0] if self.parts else self.last).measure(atoms)
 
     def groups(self, particles: int, m: int) -> int:
         return self.last.groups(particles, m)
@@ -51,23 +51,25 @@ def up_to(driver: Driver, first: int, position: float) -> Increment:
     if whole == position:
         return driver.span(first, whole - first)
     last, fraction = driver.span(whole, 1), position - whole
-    parts: list[Increment | None] = [driver.span(first, whole - first)] if whole > first else []
+    parts: list[Increment] = [driver.span(first, whole - first)] if whole > first else []
     interval, rest = Interval(last.dt, last), fraction
     for _ in range(_DEPTH):
         (earlier, later), (passed, rest) = interval.halves(), divmod(2 * rest, 1)
-        parts += [earlier.noise] * int(passed)
+        if passed and earlier.noise is not None:
+            parts.append(earlier.noise)
         interval = later if passed else earlier
         if not rest:
             break
     assert interval.noise is not None
     totals = [rest * dW for dW in interval.noise.motions]
-    for part in filter(None, parts):
+    for part in parts:
         totals = list(map(torch.add, totals, part.motions))
     return Partial(
         (position - first) * last.dt,
         totals[0],
         common_dW=totals[1].squeeze(-2) if totals[1:] else None,
         step_size=last.step_size,
+        parts=tuple(parts),
         first=first,
         last=last,
         fraction=fraction,

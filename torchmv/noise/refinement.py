@@ -6,6 +6,7 @@ How an increment is halved depends on what is known inside it:
 - One fine step of a `BrownianPath` is split by a Brownian bridge. Its normal is a function of the
   seed, the fine step, the node of the dyadic tree and the particle, so every scheme, step size
   and tolerance sees the same path.
+- The noise up to a time off the grid is split into the first of its parts and the others.
 - One step of a `SampledPath`, or a hand-made `Increment`, has no finer data, and interpolating it
   would turn Itô integrals into Stratonovich ones. All its noise goes to the later half.
 """
@@ -34,6 +35,20 @@ MAX_DEPTH = 56
 Motions = tuple[Tensor, ...]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Composite(Increment):
+    """An increment that is made of ever shorter ``parts``, and of a negligible rest."""
+
+    parts: tuple[Increment, ...]
+
+    def after_first_part(self) -> Composite:
+        first, common = self.parts[0], self.common_dW
+        if common is not None and first.common_dW is not None:
+            common = common - first.common_dW
+        dt, dW = self.dt - first.dt, self.dW - first.dW
+        return replace(self, dt=dt, dW=dW, common_dW=common, parts=self.parts[1:])
+
+
 @dataclass(frozen=True)
 class Interval:
     """A time ``dt`` and the noise that acts during it, if any."""
@@ -42,10 +57,14 @@ class Interval:
     noise: Increment | None
 
     def halves(self) -> tuple[Interval, Interval]:
-        """The earlier and the later part. They are equal, unless fine steps are odd in number."""
+        """The earlier and the later part. They are equal wherever the noise allows it."""
         noise = self.noise
         parts: tuple[Increment, Increment]
-        if isinstance(noise, Bridged):
+        if isinstance(noise, Composite) and noise.parts:
+            if noise.dt <= noise.parts[0].dt * (1 + 1e-9):
+                return Interval(self.dt, noise.parts[0]).halves()
+            parts = noise.parts[0], noise.after_first_part()
+        elif isinstance(noise, Bridged):
             parts = _bridge(noise.root, noise.node, noise.splits, noise)
         elif isinstance(noise, DrawnIncrement) and noise.count > 1:
             span, half = noise.driver.span, noise.count // 2

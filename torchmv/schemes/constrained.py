@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchmv.coefficients.constants import moving, with_constants
 from torchmv.errors import ShapeError
+from torchmv.measure import surroundings
 from torchmv.measure.values import Function, shape_or_type
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
@@ -59,6 +60,9 @@ class Constrained(Wrapper):
         if not isinstance(inside, Tensor) or inside.shape != free.shape:
             got = shape_or_type(inside)
             raise ShapeError(f"domain must keep the shape {tuple(free.shape)} of x, got {got}.")
+        if (around := surroundings.current.get()) is not None and around.above:
+            stayed = (inside == free).all(-1, keepdim=True)  # A wrap crosses no level.
+            around.above.update({name: flags & stayed for name, flags in around.above.items()})
         return with_constants(torch.where(free.isfinite(), inside, free), stepped)
 
 

@@ -111,3 +111,9 @@ def _held(module: nn.Module, model: McKeanVlasovSDE, seen: set[nn.Module]) -> It
                 yield child
             else:
                 yield from _held(child, model, seen)
+
+
+def untraceable(stepper: nn.Module) -> str | None:
+    """The name of the innermost scheme in ``stepper`` that branches on the particles, if any."""
+    schemes = [each for each in stepper.modules() if isinstance(each, Stepper)]
+    return next((type(each).__name__ for each in reversed(schemes) if not each.traceable), None)

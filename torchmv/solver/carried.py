@@ -1,10 +1,11 @@
-"""The past, the shared state and the counts of events, as the tensors that a `State` carries.
+"""The past, the shared state and the records of events, as the tensors that a `State` carries.
 
 | name | tensor |
 |---|---|
 | ``shared`` | the shared state |
 | ``past <time>`` | the particles at an earlier step |
 | ``count <event>`` | how often each particle has fired |
+| ``above <event>`` | whether its level is positive |
 
 As part of the state they pass through checkpoints, continued runs and recomputed steps.
 """
@@ -22,6 +23,7 @@ from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import as_drift, as_time, call
+from torchmv.events.crossing import Crossing
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.grid import Grid, UnevenGrid
@@ -29,7 +31,7 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
 
-PAST, COUNT = "past ", "count "
+PAST, COUNT, ABOVE = "past ", "count ", "above "
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +40,13 @@ class Carried:
 
     Attributes:
         start: the tensors of the first state.
-        counts: whether the stepper has an event that counts.
+        crossings: whether the stepper has an event that keeps records.
     """
 
     stepper: Stepper
     delay: float | None
     start: Mapping[str, Tensor]
-    counts: bool
+    crossings: bool
 
     @classmethod
     def of(
@@ -78,11 +80,11 @@ class Carried:
                     f"The earlier solution has no history as long as delay={delay:g}. Pass the "
                     "longest delay from the first call on, or start anew from its final particles."
                 )
-        counts = any(getattr(each, "counts_firings", False) for each in stepper.modules())
-        return cls(stepper, delay, start, counts)
+        crossings = any(isinstance(each, Crossing) for each in stepper.modules())
+        return cls(stepper, delay, start, crossings)
 
     def __bool__(self) -> bool:
-        return self.delay is not None or "shared" in self.start or self.counts
+        return self.delay is not None or "shared" in self.start or self.crossings
 
     @property
     def eager_only(self) -> str | None:
@@ -126,6 +128,7 @@ class Carried:
             [time for time, _ in past],
             [carried[name] for _, name in past],
             {k.removeprefix(COUNT): v for k, v in carried.items() if k.startswith(COUNT)},
+            {k.removeprefix(ABOVE): v for k, v in carried.items() if k.startswith(ABOVE)},
             getattr(domain, "difference", torch.sub),
         )
         surroundings.remember(state.t, state.x)
@@ -140,6 +143,7 @@ class Carried:
         carried = {"cost": state.carried["cost"]} if "cost" in state.carried else {}
         carried |= {} if surroundings.shared is None else {"shared": surroundings.shared}
         carried |= {COUNT + name: value for name, value in (surroundings.counts or {}).items()}
+        carried |= {ABOVE + name: value for name, value in surroundings.above.items()}
         past = zip(surroundings.times[:-1], surroundings.states[:-1], strict=True)
         return State(
             state.grid, state.step, state.x, carried | {f"{PAST}{t!r}": x for t, x in past}
@@ -166,6 +170,8 @@ class Carried:
 
 def shared_state(value: Any, x0: Tensor) -> Tensor:
     """A number, k numbers or a tensor ``(..., 1, k)``, as one row for each replica of ``x0``."""
+    if isinstance(value, list | tuple) and any(isinstance(each, Tensor) for each in value):
+        value = torch.stack([torch.as_tensor(each).to(x0) for each in value])  # Gradients pass.
     shared = torch.atleast_1d(torch.as_tensor(value, dtype=x0.dtype, device=x0.device))
     try:
         return shared.expand(*x0.shape[:-2], 1, shared.shape[-1]).clone()

@@ -24,7 +24,7 @@ from torch import Tensor
 from torchmv import _torch
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.solver.backends.choice import CompileMode
-from torchmv.solver.carried import COUNT, PAST
+from torchmv.solver.carried import ABOVE, COUNT, PAST
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
@@ -133,7 +133,7 @@ class RunCheckpoint:
 
     def _axis(self, name: str) -> int | None:
         """The dimension of a part that is spread over the processes, or None."""
-        for_each_particle = name.startswith((f"carried {PAST}", f"carried {COUNT}"))
+        for_each_particle = name.startswith(tuple(f"carried {k}" for k in (PAST, COUNT, ABOVE)))
         return self._axes.get("x" if for_each_particle else name)
 
     def _excused(self, parts: Mapping[str, Tensor]) -> set[str]:

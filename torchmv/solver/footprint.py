@@ -14,7 +14,7 @@ from torchmv.coefficients.trial import trial
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import Driver, System
 from torchmv.noise.fields import Field
-from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.stepper import Stepper, untraceable
 
 # This is a prime, so that shapes reveal which tensors grow with the particles.
 _ROWS = 1021
@@ -27,7 +27,7 @@ def require_memory(stepper: Stepper, x0: Tensor, driver: Driver, probe: Probe) -
 
     The memory for pairs is not proportional to N, so a model that has them is not measured.
     """
-    if probe.pairs or not stepper.traceable or x0.shape[-2] <= _ROWS or not _torch.is_ordinary(x0):
+    if probe.pairs or untraceable(stepper) or x0.shape[-2] <= _ROWS or not _torch.is_ordinary(x0):
         return
     if not memory.fits(_AMPLE_COPIES * x0.nbytes, x0.device) and _torch.can_intercept():
         require_room(x0, copies_in_a_run(stepper, x0, driver))

@@ -35,7 +35,7 @@ class Problem:
         trainable: whether the model can reach a tensor that takes a gradient.
         loops: what back ends have kept from earlier calls on this model. Its trained parameters
             may have new values.
-        carried: the past, the shared state and the counts of events.
+        carried: the past, the shared state and the records of events.
     """
 
     stepper: Stepper

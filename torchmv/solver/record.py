@@ -74,7 +74,14 @@ class Solution:
                 f"The earlier solution holds only this process's share of {total} particles. "
                 "Continue it with the same group=."
             )
-        return self.final, self._ending, self._carried or {}
+        held = dict(self._carried or {})
+        if not self.final.requires_grad:  # Detaching the particles detaches their past.
+            held = {name: value.detach() for name, value in held.items()}
+        return (
+            self.final,
+            self._ending,
+            held | ({} if self.shared is None else {"shared": self.shared}),
+        )
 
 
 class _Stack:
@@ -246,7 +253,7 @@ class Record:
     def solution(self, state: State, compiled: bool, seed: int | None, ending: Ending) -> Solution:
         driver, end = self.driver, self.driver.edges[state.step]
         observed_at = self._times(self.observations, end)
-        carried = {name: value for name, value in state.carried.items() if name != "cost"}
+        carried = {k: value for k, value in state.carried.items() if k not in ("cost", "shared")}
         return Solution(
             final=state.x,
             ts=observed_at if self.saves is None else self._times(self.saves, end),

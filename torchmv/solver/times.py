@@ -1,6 +1,7 @@
 """The times that a user gives: those of the steps, and those at which a run keeps something."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ def grid_through(times: Times) -> Grid:
         )
     knots = tuple(values.tolist())
     even = Grid(knots[0], knots[-1], len(knots) - 1)
-    grid = UnevenGrid(
-        even.t0, even.t1, even.steps, knots, _rounding(values, even, _is_single(times))
-    )
+    scale = max(abs(even.t0), abs(even.t1))
+    slack = min(2.0**-36 * scale, 1e-6 * even.dt) + 2.0**-50 * scale
+    if _is_rounded(values):
+        slack = _rounding(values, _is_single(times))(scale, values.diff().min().item())
+    grid = UnevenGrid(even.t0, even.t1, even.steps, knots, slack)
     return grid if grid.places_on(even) is None else even
 
 
@@ -38,14 +41,16 @@ def positions(name: str, times: Times, fine: Grid) -> list[tuple[float, float]]:
     A time that misses the grid by rounding is moved onto it, and its position is an integer.
     """
     values = _values(name, times)
-    slack = _rounding(values, fine, _is_single(times))
+    rounding = _rounding(values, _is_single(times))
     found: list[tuple[float, float]] = []
     for t in values.tolist():
+        index = fine.nearest(t) if math.isfinite(t) else 0
+        step = min(fine.length(k) for k in (max(index - 1, 0), min(index, fine.steps - 1)))
+        slack = rounding(max(abs(fine.t0), abs(fine.time(index)), step), step)
         if not fine.t0 - slack <= t <= fine.t1 + slack:
             raise ValueError(
                 f"{name} holds {t}, which is outside [t0, t1] = [{fine.t0}, {fine.t1}]."
             )
-        index = fine.nearest(t)
         on_grid = abs(fine.time(index) - t) <= slack
         position = index if on_grid else fine.position(t)
         if found and position < found[-1][0]:
@@ -70,14 +75,19 @@ def _is_single(times: Times) -> bool:
     return str(getattr(times, "dtype", "")).endswith("float32")
 
 
-def _rounding(times: Tensor, fine: Grid, float32: bool) -> float:
-    """How far rounding can have moved ``times`` from the grid.
+def _is_rounded(times: Tensor) -> bool:
+    """Whether the times seem to have been float32 numbers. Whole numbers are taken to be exact."""
+    return torch.equal(times.float().double(), times) and not torch.equal(times.round(), times)
+
+
+def _rounding(times: Tensor, float32: bool) -> Callable[[float, float], float]:
+    """How far rounding can have moved one of ``times``, from its size and the step there.
 
     Any of them, or an end of the grid, may have passed through float32. If all are float32 numbers,
     each may also be a sum of those before it. Both allowances stay well below one step.
     """
-    scale = max(abs(fine.t0), abs(fine.t1))
-    computed = min(2.0**-20 * scale, 0.01 * fine.dt)
-    if torch.equal(times.float().double(), times):
-        computed = min(2.0**-24 * max(16, times.numel()) * scale, 0.1 * fine.dt)
-    return max(computed, (2.0**-22 if float32 else 2.0**-50) * scale, 1e-9 * fine.dt)
+    share, of_step = 2.0**-20, 0.01
+    if _is_rounded(times):
+        share, of_step = 2.0**-24 * max(16, times.numel()), 0.1
+    least = 2.0**-22 if float32 else 2.0**-50
+    return lambda size, step: max(min(share * size, of_step * step), least * size, 1e-9 * step)

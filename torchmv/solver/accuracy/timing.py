@@ -2,6 +2,7 @@
 
 import torch
 
+from torchmv import _torch
 from torchmv.coefficients.trial import trial
 from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.events.event import Event
@@ -11,12 +12,13 @@ from torchmv.solver.problem import Problem
 def warn_of_missed_timing(problem: Problem) -> None:
     """Warn if a run takes gradients, and what they are taken in may decide when events happen."""
     events = [each for each in problem.stepper.modules() if isinstance(each, Event)]
-    if not (events and torch.is_grad_enabled()):
+    forward = _torch.in_transform() or _torch.in_dual_level()
+    if not (events and (forward or torch.is_grad_enabled())):
         return
-    trained = any(value.requires_grad for value in problem.stepper.parameters())
-    if not (trained or problem.trainable or problem.x0.requires_grad):
-        return
-    with trial(problem.stepper):
+    with trial(problem.stepper) as state:
+        tracked = problem.trainable or any(z.requires_grad for z in (problem.x0, *state.tensors))
+        if not (forward or tracked):
+            return
         names = {type(each).__name__ for each in events if each.has_moving_times(problem.probe)}
     if names:
         warn_caller(

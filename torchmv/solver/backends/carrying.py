@@ -1,4 +1,4 @@
-"""Steps that also carry a past, a shared state or counts of events."""
+"""Steps that also carry a past, a shared state or the records of events."""
 
 from torchmv.measure.surroundings import within
 from torchmv.solver.loop import Backend, State
@@ -20,9 +20,9 @@ class Carrying(Backend):
         with within(surroundings):
             while state.step < stop:
                 mu, dt = self.measure(state.x), grid.length(state.step)
-                shared = carried.shared_after(mu, state.t, dt)
+                surroundings.next_shared = carried.shared_after(mu, state.t, dt)
                 state = self.inner.advance(state, state.step + 1)
-                surroundings.shared = shared
+                surroundings.shared = surroundings.next_shared
                 surroundings.remember(state.t, state.x)
         return carried.stored(state, surroundings)
 

@@ -21,6 +21,7 @@ from torchmv.errors import CompileError, warn_caller
 from torchmv.measure.pairwise import cannot_compile
 from torchmv.noise.grid import UnevenGrid
 from torchmv.parallel.validation import tracks_gradients
+from torchmv.schemes.stepper import untraceable
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.backends.recorded import WORTH_RECORDING, Policy, Recorded
 from torchmv.solver.loop import Backend, Hook, State
@@ -60,7 +61,7 @@ def choose_backend(
         raise ValueError(f'compile must be True, False, "auto" or "prefer", got {mode!r}.')
     memory.keep_freed_pages()
     driver, steps = problem.driver, problem.driver.grid.steps
-    possible = problem.stepper.traceable and _torch.has_values(problem.x0)
+    possible = not untraceable(problem.stepper) and _torch.has_values(problem.x0)
     uneven = "unequal steps in times=" if isinstance(driver.grid, UnevenGrid) else None
     if feature := problem.probe.eager_only or problem.carried.eager_only or uneven:
         if mode is True:

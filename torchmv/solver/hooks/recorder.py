@@ -55,8 +55,8 @@ class Recorder(Hook):
         with within(surroundings):
             with restoring_state(stepper):  # The whole step is still to be taken.
                 mu = driver.system.measure(state.x)
-                shared = carried.shared_after(mu, state.t, increment.dt)
+                surroundings.next_shared = carried.shared_after(mu, state.t, increment.dt)
                 x = stepper(state.t, state.x, increment)
-            surroundings.shared = shared
+            surroundings.shared = surroundings.next_shared
             surroundings.remember(self.record.time(position), x)
             self.record.keep(position, x)
