@@ -12,9 +12,14 @@ particles: 1000
 steps: 256
 t0: 0.0
 t1: 1.0
+times: null # the times of a simulation's steps, in place of t0, t1 and steps
+stop: null # a function of (mu) or (t, x, mu) that ends a simulation once it holds
 seed: 0
 dim: null # state dimension; null takes the model's, else the initial law's, else 1
 domain: null # keeps the particles inside after each step
+events: [] # each is a Crossing, a Poisson or a Resampling
+delay: null # the longest tau for which mu.past(tau) is called
+shared: null # the first value of mu.shared: a number, or a list
 
 levy_area: auto # auto, wiktorsson, mrongowius-roessler or legendre
 levy_tolerance: 1.0 # below 1 makes the areas more accurate

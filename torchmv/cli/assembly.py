@@ -1,16 +1,20 @@
 """Build an experiment and its `Run` from checked settings."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 from torchmv.cli.errors import ConfigError
 from torchmv.cli.folders import CHECKPOINT, RESULT
+from torchmv.cli.functions import build_event, build_function
 from torchmv.cli.launch import GROUPS, Launch
 from torchmv.cli.settings import Settings
 from torchmv.cli.sources import packaged_conf, read_yaml
 from torchmv.cli.targets import build, locate
 from torchmv.cli.type_checks import keyword_annotations
+from torchmv.events.with_events import WithEvents
 from torchmv.experiments.run import Experiment, Run
+from torchmv.experiments.simulate import Simulate
 from torchmv.model import McKeanVlasovSDE
 from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
@@ -19,7 +23,19 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.studies.initial import InitialLaw, as_law
 
 # The settings that a `Run` takes unchanged.
-_COPIED = ("steps", "t0", "t1", "seed", "compile", "levy_area", "levy_tolerance", "log_points")
+_COPIED = (
+    "steps",
+    "t0",
+    "t1",
+    "seed",
+    "compile",
+    "levy_area",
+    "levy_tolerance",
+    "log_points",
+    "times",
+    "delay",
+    "shared",
+)
 
 
 def assemble(
@@ -32,6 +48,9 @@ def assemble(
     initial_node = _without_inherited("initial", settings.initial, launch)
     model = _expect("model", build("model", settings.model), McKeanVlasovSDE)
     stepper = _expect("scheme", build("scheme", scheme_node, model), Stepper)
+    if settings.events:
+        nodes = enumerate(settings.events)
+        stepper = WithEvents(stepper, *(build_event(f"events.{k}", n, model) for k, n in nodes))
     domain = None if settings.domain is None else build("domain", settings.domain)
     if domain is not None:
         stepper = Constrained(stepper, domain)
@@ -40,6 +59,7 @@ def assemble(
     initial = as_law(build("initial", initial_node))
     dim = _dimension(settings, model, initial)
 
+    function = functools.partial(build_function, model=model)
     observables = settings.observables.items()
     run = Run(
         model=model,
@@ -53,13 +73,20 @@ def assemble(
         device=settings.torch_device,
         domain=domain,
         coordinates=_coordinates(settings, dim),
-        observables={str(k): _function(f"observables.{k}", node) for k, node in observables},
-        figure=None if settings.figure is None else _function("figure", settings.figure),
+        observables={str(k): function(f"observables.{k}", node) for k, node in observables},
+        figure=None if settings.figure is None else function("figure", settings.figure),
+        stop=None if settings.stop is None else function("stop", settings.stop),
         checkpoint=settings.checkpoint_at(launch.folder / CHECKPOINT),
         processes=processes,
         **{key: getattr(settings, key) for key in _COPIED},
     )
-    experiment = _function("experiment", settings.experiment)
+    experiment = function("experiment", settings.experiment)
+    for key in ("times", "stop"):
+        if getattr(run, key) is not None and not isinstance(experiment, Simulate):
+            raise ConfigError(
+                f"{key} is for experiment=simulate, and experiment="
+                f"{launch.choices['experiment']} chooses its own grids; set {key}=null"
+            )
     if processes.group is not None and not getattr(experiment, "shardable", False):
         raise ConfigError(
             f"experiment={launch.choices['experiment']} cannot be sharded; run it without "
@@ -71,16 +98,6 @@ def assemble(
 def _expect(key: str, built: Any, base: type) -> Any:
     if not isinstance(built, base):
         raise ConfigError(f"{key}._target_ must give a {base.__name__}, got {type(built).__name__}")
-    return built
-
-
-def _function(key: str, node: Any) -> Any:
-    """Bind the node's arguments to its function, or instantiate its class with them."""
-    if not isinstance(locate(key, node), type):
-        node = {"_partial_": True, **node}
-    built = build(key, node)
-    if not callable(built):
-        raise ConfigError(f"{key}._target_ must give a function, got {type(built).__name__}")
     return built
 
 

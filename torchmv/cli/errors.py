@@ -72,7 +72,7 @@ def in_command_terms(message: str) -> str:
     """Replace the Python arguments that `message` advises by the command's keys."""
     for argument, key in _KEYS.items():
         message = message.replace(argument, key)
-    return message
+    return re.sub(r"Pass ((delay|shared)=\S+) to solve", r"Add \1 to the command", message)
 
 
 def _hydra_message(error: HydraException) -> str:

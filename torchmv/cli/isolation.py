@@ -3,7 +3,7 @@
 import os
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from torchmv.cli.errors import ConfigError
 from torchmv.cli.labels import with_labels
 from torchmv.cli.launch import Launch, as_written
 from torchmv.cli.settings import Settings
@@ -29,13 +30,30 @@ def configured(
     config: DictConfig, launch: Launch
 ) -> Iterator[tuple[Settings, dict[str, Any], list[str]]]:
     """Isolate a job, and yield its settings, their configured values, and notes on them."""
-    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    values = _resolved(config)
     # Finding the labels imports the user's modules, so the job must be isolated first.
     provisional = {**values, "coordinates": None, "device": str(values.get("device"))}
-    with _isolated(Settings.from_config(provisional), launch):
+    settings = Settings.from_config(provisional)
+    if settings.times is not None:
+        config = _spanning(settings.times, config, launch)
+        values = _resolved(config)
+    with _isolated(settings, launch):
         values, notes = with_labels(values, as_written(config), launch)
         settings = Settings.from_config(values)
         yield settings, values, [*notes, *settings.notes()]
+
+
+def _resolved(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def _spanning(times: Sequence[float], config: DictConfig, launch: Launch) -> Any:
+    """`config` with the t0, t1 and steps of `times`, so that interpolations and reports agree."""
+    grid = {"t0": times[0], "t1": times[-1], "steps": len(times) - 1}
+    for key in grid:
+        if key in launch.overridden:
+            raise ConfigError(f"times takes the place of {key}; leave out {key}, or add times=null")
+    return OmegaConf.merge(config, grid, {"times": times})
 
 
 @contextmanager

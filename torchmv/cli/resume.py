@@ -25,6 +25,8 @@ _REFERENCE = "experiment.reference"
 _GPU_NOTE = "resumed on a GPU, whose sums have no fixed order, so the last bits may differ"
 # The keys that a shipped model's file has gained, with the values that older runs had.
 _ADDED = {"torchmv.models.KellerSegel": {"bins": None}}
+# Likewise the top-level keys that the command has gained.
+_ADDED_KEYS: dict[str, Any] = {"events": [], **dict.fromkeys(("times", "stop", "delay", "shared"))}
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
 
 
@@ -137,6 +139,7 @@ def check_sweep(folder: Path, overrides: Sequence[str]) -> None:
 
 
 def _compared_settings(config: Mapping[str, Any]) -> dict[str, str]:
+    config = {**_ADDED_KEYS, **config}
     if isinstance(model := config.get("model"), Mapping):
         config = {**config, "model": {**_ADDED.get(str(model.get("_target_")), {}), **model}}
     return fingerprint({k: v for k, v in config.items() if k not in _IGNORED and str(k)[0] != "_"})

@@ -1,5 +1,6 @@
 """The top-level keys of the configuration. Their defaults are in conf/config.yaml."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -52,7 +53,13 @@ class Settings:
     coordinates: Sequence[str] | None
     observables: Node
     figure: Node | None
-    objective: str | Sequence[str] | None = None  # Older runs' files lack this key.
+    # Older runs' files lack the keys from here on.
+    objective: str | Sequence[str] | None = None
+    times: Sequence[float] | None = None
+    stop: Node | None = None
+    events: Sequence[Node] | None = None
+    delay: float | None = None
+    shared: float | Sequence[float] | None = None
 
     @classmethod
     def from_config(cls, values: Node) -> "Settings":
@@ -75,6 +82,15 @@ class Settings:
         integer("seed", self.seed, 0, 2**64 - 1)
         finite("t0", self.t0)
         self._expect("t1", 0 < self.t1 - self.t0 < math.inf, f"finite and after t0={self.t0}")
+        if (times := self.times) is not None:
+            increasing = all(0 < b - a < math.inf for a, b in itertools.pairwise(times))
+            self._expect("times", increasing and len(times) > 1, "two or more increasing times")
+        if self.delay is not None:
+            finite("delay", self.delay, minimum=0)
+        if self.shared is not None:
+            shared = self.shared if isinstance(self.shared, Sequence) else [self.shared]
+            self._expect("shared", bool(shared), "a number, or a list of one or more")
+            self._expect("shared", all(map(math.isfinite, shared)), "finite")
         positive("levy_tolerance", self.levy_tolerance)
         if self.device.startswith("mps"):
             raise ConfigError(
@@ -85,8 +101,9 @@ class Settings:
         self.checkpoint_at(Path())
         names = self.coordinates or ()
         self._expect("coordinates", len(set(names)) == len(names), "different names")
+        logged = ["step", "t", "mean", "variance", "compiled", "levy_area"]
         for name in self.observables:
-            if name in ("step", "t", "mean", "variance", "compiled", "levy_area"):
+            if name in logged or (name == "shared" and self.shared is not None):
                 raise ConfigError(f"observables.{name} is logged already; choose another name")
 
     def checkpoint_at(self, path: Path) -> Checkpoint | None:

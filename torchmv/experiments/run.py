@@ -26,7 +26,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Run:
-    """One job's checked settings and built objects. `stepper` already enforces the domain."""
+    """One job's checked settings and built objects.
+
+    `stepper` already has the events and the domain. With `times`, the fields `t0`, `t1` and `steps`
+    describe that grid.
+    """
 
     model: McKeanVlasovSDE
     stepper: Stepper
@@ -53,6 +57,8 @@ class Run:
     processes: Processes = field(default_factory=Processes)
     delay: float | None = None
     shared: Sequence[float] | float | None = None
+    times: Sequence[float] | None = None
+    stop: Callable[..., Tensor] | None = None
 
     def draw(self, *shape: int, rows: range | None = None) -> Tensor:
         """Draw initial particles of shape (*shape, d), or only these `rows` of them."""

@@ -12,11 +12,13 @@ from torchmv.arguments import integer
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.surroundings import Surroundings, within
 from torchmv.parallel.measure import measure_of
 from torchmv.parallel.shards import Shards
 from torchmv.reporting.distribution import draw_distribution
 from torchmv.reporting.history import History
 from torchmv.reporting.result import Curve
+from torchmv.solver.carried import shared_state
 from torchmv.solver.record import full_signature
 from torchmv.solver.solve import solve
 
@@ -46,7 +48,10 @@ class Simulate:
         shards = Shards.even(run.processes, run.particles)
         x0 = run.draw(*replicas, run.particles, rows=shards.rows)
         log = _Log(run, self.sample, shards)
-        log(0, run.t0, x0)
+        shared = None if run.shared is None else shared_state(run.shared, x0)
+        with within(Surroundings(run.t0, shared, run.delay)):
+            log(0, run.t0, x0)
+        grid = run.options(("t0", "t1", "steps") if run.times is None else ("times",))
         # A checkpoint records the law and not x0, whose rounding may depend on the sharding.
         start = run.initial, *replicas, run.particles, run.dim, run.dtype
         settings = {"x0": start, "sample": self.sample, "log_points": run.log_points}
@@ -54,9 +59,8 @@ class Simulate:
             solution = solve(
                 run.stepper,
                 x0,
-                t0=run.t0,
-                t1=run.t1,
-                steps=run.steps,
+                **grid,
+                **run.options(("stop", "delay", "shared")),
                 noise=run.path(run.steps),
                 compile=run.compile,
                 callback=log,
@@ -71,7 +75,17 @@ class Simulate:
             raise
         log.write("particles", solution.final)
         metrics = {**log.rows[-1], "compiled": solution.compiled, "levy_area": solution.levy_area}
-        return Outcome(metrics, log.curve())
+        if solution.shared is not None and run.processes.rank == 0:
+            run.report.array("shared", solution.shared)
+        notes = []
+        if run.stop is not None:
+            step, t = int(log.entries[-1]["step"]), float(log.entries[-1]["t"])
+            metrics |= {"step": step, "t": t}
+            if step < run.steps:
+                notes.append(
+                    f"stop ended the run at t = {t:.6g}, after {step} of {run.steps} steps"
+                )
+        return Outcome(metrics, log.curve(), notes)
 
 
 class _Log:
@@ -83,6 +97,8 @@ class _Log:
     def __init__(self, run: Run, sample: int, shards: Shards) -> None:
         self.run, self.shards = run, shards
         self.observables = {name: full_signature(name, f) for name, f in run.observables.items()}
+        if run.shared is not None:
+            self.observables["shared"] = lambda t, x, mu: mu.shared
         # Each logged time has a row of averages, and an entry with all that a checkpoint stores.
         self.rows: list[dict[str, float]] = []
         self.entries: list[dict[str, Any]] = []
@@ -142,7 +158,7 @@ class _Log:
         steps, ts, xs, mean, std = map(self._column, ("step", "t", "xs", "mean", "std"))
         rows = zip(steps.tolist(), ts.tolist(), self.rows, strict=True)
         run.report.table("moments", ({"step": step, "t": t, **row} for step, t, row in rows))
-        observed = {name: self._column(f"observable {name}") for name in run.observables}
+        observed = {name: self._column(f"observable {name}") for name in self.observables}
         history = History(ts, xs, mean, std, observed, run.coordinates, run.title, run.model)
         run.report.figure("distribution", (run.figure or draw_distribution)(history))
 

@@ -12,7 +12,8 @@ class History:
     """The first replica at T logged times, in float64.
 
     `ts` is (T,). `xs` is (T, n, d): the same n randomly chosen particles at every time. `mean` and
-    `std` are (T, d) and come from all N particles. Each of the `observables` is (T, k).
+    `std` are (T, d) and come from all N particles. Each of the `observables` is (T, k). A run
+    with a shared state has it among them, as "shared".
     """
 
     ts: np.ndarray

@@ -1,0 +1,2 @@
+# For a KineticSDE.
+_target_: torchmv.BAOAB
