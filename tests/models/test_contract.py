@@ -12,6 +12,7 @@ from torch import nn
 
 import torchmv as mv
 from torchmv import models
+from torchmv.measure.surroundings import Surroundings, within
 
 STARTS = {
     **{getattr(models, f"Example{k}"): [0.7] for k in range(1, 6)},
@@ -32,10 +33,28 @@ STARTS = {
     models.ConsensusOptimisation: [1.1, 0.9],
     models.EnsembleKalmanSampler: [2.0, -1.0],
     models.Attention: [0.6, 0.0, 0.8],
+    models.IntegrateAndFire: [0.5, 0.0],
+    models.DefaultContagion: [0.7, 0.0],
+    models.FeedbackParticleFilter: [0.5],
+    models.DelayedNeuralMass: [0.5],
+    models.ParticleEM: [0.5],
+    models.VlasovPoisson: [1.0, 0.5],
 }
 N = 6
 # From one point these stay together, so that some of their parameters have no effect.
-NEED_A_SPREAD = (models.ConsensusOptimisation, models.EnsembleKalmanSampler)
+NEED_A_SPREAD = (
+    models.ConsensusOptimisation,
+    models.EnsembleKalmanSampler,
+    models.FeedbackParticleFilter,
+    models.VlasovPoisson,
+)
+# These parameters act only through an event, or only after the end of the short runs here.
+IDLE = {
+    models.IntegrateAndFire: "coupling",
+    models.DefaultContagion: "contagion",
+    models.DelayedNeuralMass: "delay",
+}
+CARRIED = {models.DelayedNeuralMass: {"delay": 1.5}, models.ParticleEM: {"shared": 0.2}}
 pytestmark = pytest.mark.parametrize(
     "kind", [getattr(models, name) for name in models.__all__], ids=models.__all__
 )
@@ -45,7 +64,22 @@ FORMS = (float, torch.tensor, lambda value: nn.Parameter(torch.tensor(value)))
 def build(kind, **arguments):
     if issubclass(kind, models.KuramotoNetwork):
         arguments["weights"] = torch.ones(N, N).triu()
+    if issubclass(kind, models.FeedbackParticleFilter):
+        arguments["observations"] = math.cos
     return kind(**arguments)
+
+
+def carried(kind):
+    return CARRIED.get(kind, {})
+
+
+def evaluated(coefficient, x):
+    with within(Surroundings(0.0, shared=x[..., :1, :], delay=1.5)):
+        return coefficient(0.0, x, mv.EmpiricalMeasure(x))
+
+
+def acting(kind, values):
+    return {name: value for name, value in values.items() if name != IDLE.get(kind)}
 
 
 def without_graph(state):
@@ -74,21 +108,21 @@ def tensors(kind, scale=1.0, dtype=torch.float32):
 
 
 def final(model):
-    return mv.solve(mv.Euler(model), particles(type(model), N), t1=0.02, steps=2).final
+    kind = type(model)
+    return mv.solve(mv.Euler(model), particles(kind, N), t1=0.02, steps=2, **carried(kind)).final
 
 
 def test_replicas_do_not_see_each_other(kind):
     x, model = particles(kind, 2, N), build(kind)
     for coefficient in (model.drift, model.diffusion):
-        alone = coefficient(0.0, x[1], mv.EmpiricalMeasure(x[1]))
-        torch.testing.assert_close(coefficient(0.0, x, mv.EmpiricalMeasure(x))[1], alone)
+        torch.testing.assert_close(evaluated(coefficient, x)[1], evaluated(coefficient, x[1]))
 
 
 def test_dtype_and_device_follow_the_particles(kind):
     model = build(kind).to("meta")
     x = torch.empty(N, len(STARTS[kind]), dtype=torch.float32, device="meta")
     for coefficient in (model.drift, model.diffusion):
-        result = coefficient(0.0, x, mv.EmpiricalMeasure(x))
+        result = evaluated(coefficient, x)
         assert (result.dtype, result.device) == (x.dtype, x.device)
 
 
@@ -98,8 +132,8 @@ def test_milstein_gives_every_parameter_a_finite_gradient_from_a_point_start(kin
     assert len(list(stepper.parameters())) == len(values)
     for spread in (0.0, 0.2) if kind in NEED_A_SPREAD else (0.0,):
         x0 = particles(kind, N, spread=spread)
-        mv.solve(stepper, x0, t1=0.03, steps=3).final.square().sum().backward()
-    for name, value in values.items():
+        mv.solve(stepper, x0, t1=0.03, steps=3, **carried(kind)).final.square().sum().backward()
+    for name, value in acting(kind, values).items():
         assert value.grad.isfinite() and value.grad != 0, name
 
 
@@ -151,7 +185,8 @@ def test_computed_tensors_pass_gradients_through_to(kind):
     final(
         build(kind, **{k: scale * v for k, v in tensors(kind).items()}).double()
     ).square().sum().backward()
-    torch.testing.assert_close(scale.grad, sum(v * v.grad for v in leaves.values()).float())
+    expected = sum(v * v.grad for v in acting(kind, leaves).values())
+    torch.testing.assert_close(scale.grad, expected.float())
 
 
 def test_float32_tensors_run_with_float64_particles(kind):
@@ -179,5 +214,6 @@ def test_only_a_tensor_of_the_papers_examples_sets_the_dtype_of_a_study(kind):
             return super().drift(t, x, mu)
 
     stepper = mv.Euler(build(Watched, **tensors(kind)))
-    mv.convergence(stepper, STARTS[kind], t1=0.02, steps=(2, 4, 8), particles=N, replicas=2)
+    sizes = {"steps": (2, 4, 8), "particles": N, "replicas": 2}
+    mv.convergence(stepper, STARTS[kind], t1=0.02, **sizes, **carried(kind))
     assert seen == {torch.float32 if kind.__name__.startswith("Example") else torch.float64}

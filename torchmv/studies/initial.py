@@ -12,13 +12,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmv import devices, memory
-from torchmv.arguments import integer
+from torchmv.arguments import finite, integer, positive
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
 from torchmv.noise.generator import derive_seed
 from torchmv.noise.grid import Grid
 
 Coordinates = float | Sequence[float] | Tensor
+# The multiples of these two irrational numbers fill the unit square evenly, modulo 1.
+_STRIDES = ((5**0.5 - 1) / 2, 2**0.5 - 1)
 
 
 @runtime_checkable
@@ -136,6 +138,42 @@ class Sphere:
     def draw(self, shape: tuple[int, ...], seed: int, first: int = 0) -> Tensor:
         normal = standard_normal(shape, seed, first)
         return normal / torch.linalg.vector_norm(normal, dim=-1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class DensityWave:
+    """Particles (q, v) with the density 1 + `amplitude` cos(`wavenumber` q), on one period from 0.
+
+    The velocities are normal, with the variance `temperature`. This is a quiet start: the particles
+    follow a randomly shifted low-discrepancy sequence, so that sampling noise does not hide a small
+    wave. Each has the stated law, but they are not independent.
+    """
+
+    wavenumber: float = 0.5
+    amplitude: float = 0.05
+    temperature: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive("wavenumber", self.wavenumber)
+        finite("amplitude", self.amplitude, -1, 1)
+        finite("temperature", self.temperature, minimum=0)
+
+    @property
+    def dim(self) -> int:
+        return 2
+
+    def draw(self, shape: tuple[int, ...], seed: int, first: int = 0) -> Tensor:
+        # Any run of consecutive particles has the law of a smaller system, as the studies need.
+        index = torch.arange(first, first + shape[-2], dtype=torch.float64, device="cpu")
+        shift = Uniform().draw((*shape[:-2], 1, 2), seed)
+        fractions = (index.unsqueeze(-1) * index.new_tensor(_STRIDES) + shift) % 1
+        mass, rank = fractions.unbind(-1)
+        phase = torch.full_like(mass, math.pi)
+        for halvings in range(1, 53):  # Bisection inverts the distribution function.
+            excess = phase + self.amplitude * phase.sin() - 2 * math.pi * mass
+            phase -= excess.sign() * (math.pi / 2**halvings)
+        velocity = self.temperature**0.5 * torch.special.ndtri(rank.clamp(min=2.0**-53))
+        return torch.stack([phase / self.wavenumber, velocity], -1)
 
 
 @dataclass(frozen=True)
