@@ -6,7 +6,7 @@ model:
   _target_: torchmv.models.DefaultContagion
   trend: 0.0
   sigma: 1.0
-  contagion: 1.5 # above twice the first mean distance, a cascade must make the loss jump
+  contagion: 1.4 # from about here on, a cascade makes the loss jump
 
 events:
   - _target_: torchmv.Crossing

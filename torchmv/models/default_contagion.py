@@ -30,7 +30,7 @@ class DefaultContagion(ReadyMadeModel):
     dim = 2
     constant_coordinates = 1
 
-    def __init__(self, trend: Scalar = 0.0, sigma: Scalar = 1.0, contagion: Scalar = 1.5) -> None:
+    def __init__(self, trend: Scalar = 0.0, sigma: Scalar = 1.0, contagion: Scalar = 1.4) -> None:
         super().__init__(trend=trend, sigma=sigma, contagion=contagion)
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:

@@ -24,7 +24,7 @@ def draw_defaults(history: History) -> Figure:
         distances = np.where(history.xs[0, :, 1] == 0, history.xs[0, :, 0].clip(min=0), 0)
         alone = _passage(distances, ts[1:] - ts[0], trend, sigma)
         below.plot(ts[1:], alone, label="exact without contagion", **THEORY)
-    below.set_ylim(0, 1.02)
+    below.set_ylim(0, 1.05)
     return labelled(figure, ("", "bank"), ("t", "loss"))
 
 
