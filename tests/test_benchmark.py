@@ -56,6 +56,15 @@ def test_a_quick_run_of_the_kernels_agrees_with_its_peers(tmp_path):
     assert max(each["difference"] for each in work["timings"] if each["peer"] != "mesh") < 1e-12
 
 
+def test_the_loop_for_neurons_has_the_law_of_the_events(parts, monkeypatch):
+    events = importlib.import_module("benchmarks.works.events")
+    events._race(4000, 300, "float64", True, "cpu", 1)
+    loop = events._loop
+    monkeypatch.setattr(events, "_loop", lambda x0, steps, bridge: loop(x0, steps // 8, bridge))
+    with pytest.raises(parts.agreement.Disagreement):
+        events._race(4000, 300, "float64", True, "cpu", 1)
+
+
 @pytest.mark.parametrize(
     "peer, model, dim",
     [

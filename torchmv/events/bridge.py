@@ -61,7 +61,7 @@ def crossed_within(
         rows = values.expand(*before.shape[:-1], -1).reshape(-1, values.shape[-1])
         return rows.index_select(0, near).double()
 
-    near = near[((of_near(before) > 0) & (of_near(after) > 0)).squeeze(-1)]
+    near = near[(torch.minimum(of_near(before), of_near(after)) > 0).squeeze(-1)]
     if not len(near):
         return None
     source, (a, b, variance) = draws(), (of_near(z).squeeze(-1) for z in (before, after, variance))

@@ -46,6 +46,8 @@ class DerivableMeasure(Measure):
                 )
             return values
 
+        if isinstance(select, Tensor) and select.shape == (*self.local_atoms.shape[:-1], 1):
+            return self._reweighted(flags(select).clone(), None)
         checked = flags(select) if not callable(select) else lambda y: flags(select(y))
         kept = self._one_for_each("The selection in mu.where", checked) != 0
         return self._reweighted(kept, None)

@@ -25,13 +25,13 @@ class Weights:
     Attributes:
         kept: which atoms count, ``(..., N, 1)``.
         logs: the sum of all log-weights less ``shift``, or None if the kept atoms weigh the same.
-        density: N times each atom's share. Its mean is 1, or 0 if no atom is kept.
+        sizes: e^logs for the kept atoms, and 0 for the others. Their mean is ``total``.
         total, shift: the mass ``(..., 1, 1)`` is ``total * exp(shift)``, where None stands for 0.
     """
 
     kept: Tensor
     logs: Tensor | None
-    density: Tensor
+    sizes: Tensor
     total: Tensor
     shift: Tensor | None
 
@@ -54,7 +54,12 @@ class Weights:
             logs, shift = logs - largest, largest if shift is None else shift + largest
             weights = logs.exp()
         total = mu.average(weights, kept.ndim - 2)
-        return cls(kept, logs, weights / torch.where(total == 0, 1, total), total, shift)
+        return cls(kept, logs, weights, total, shift)
+
+    @property
+    def density(self) -> Tensor:
+        """N times each atom's share. Its mean is 1, or 0 if no atom is kept."""
+        return self.sizes / torch.where(self.empty, 1, self.total)
 
     @property
     def empty(self) -> Tensor:
@@ -74,14 +79,14 @@ class Weights:
     def rearranged(self, f: Function) -> Self:
         """These weights with ``f`` applied to all that has a row for each atom."""
         logs = None if self.logs is None else f(self.logs)
-        kept = f(self.kept.to(self.density.dtype)) != 0
-        return replace(self, kept=kept, logs=logs, density=f(self.density))
+        kept = f(self.kept.to(self.sizes.dtype)) != 0
+        return replace(self, kept=kept, logs=logs, sizes=f(self.sizes))
 
     def undefined_where(self, failed: Tensor) -> Self:
         """These weights with NaN for the replicas ``failed``, which then reaches every integral."""
-        density, total = (torch.where(failed, math.nan, z) for z in (self.density, self.total))
+        total = torch.where(failed, math.nan, self.total)
         logs = None if self.logs is None else torch.where(failed, math.nan, self.logs)
-        return replace(self, kept=self.kept | failed, logs=logs, density=density, total=total)
+        return replace(self, kept=self.kept | failed, logs=logs, total=total)
 
     def guarded(self, atoms: Tensor) -> Tensor:
         """``atoms`` for an integrand, such that no gradient flows back to those left out.

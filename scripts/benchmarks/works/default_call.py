@@ -22,12 +22,12 @@ _FIRST = [("neurons", 2000, 1), ("neurons", 20_000, 1), ("wide32", 4000, 1)]
 _FIRST += [("milstein", 40_000, 2.5), ("small", 600_000, 1.3)]
 
 
-def _row(what: str, ours: float, theirs: float, target: Target, difference=None) -> Row:
+def time_ratio(what: str, ours: float, theirs: float, target: Target, difference=None) -> Row:
     detail = f"{number(ours)} / {number(theirs)} s"
     return Row(what, ours / theirs, "×", target, detail, difference)
 
 
-def _require_same_law(ours: np.ndarray, theirs: np.ndarray) -> None:
+def require_same_law(ours: np.ndarray, theirs: np.ndarray) -> None:
     """The two draw different noise, so their means must agree to a few standard errors."""
     spread = np.hypot(ours.std(0), theirs.std(0))
     if not (np.abs(ours.mean(0) - theirs.mean(0)) <= 8 * spread / len(ours) ** 0.5).all():
@@ -39,14 +39,14 @@ def _require_same_law(ours: np.ndarray, theirs: np.ndarray) -> None:
 def _warm(name: str, steps: int, repeats: int) -> tuple[float, float, float]:
     calls = [everyday.torchmv(name, steps), everyday.loop(name, steps)]
     (ours, found), (theirs, expected) = everyday.in_turn(calls, repeats)
-    _require_same_law(found, expected)
+    require_same_law(found, expected)
     eager = everyday.torchmv(name, steps, compile=False)()
     return ours, theirs, check_paths(found, eager, ROUND_OFF[everyday.MODELS[name].dtype])
 
 
 def _training(steps: int, repeats: int) -> tuple[float, float]:
     (ours, found), (theirs, expected) = everyday.in_turn(everyday.training(steps), repeats)
-    _require_same_law(found, expected)
+    require_same_law(found, expected)
     return ours, theirs
 
 
@@ -54,8 +54,8 @@ def warm(bench: Bench) -> Iterator[Row]:
     repeats = bench.settings.repeats
     for name, (steps, bound) in _WARM.items():
         ours, theirs, difference = bench.fresh(_warm, name, bench.size(steps, 16), repeats)
-        yield _row(f"`{name}`, {steps} steps", ours, theirs, ("≤", bound), difference)
-    yield _row("a training step", *bench.fresh(_training, 50, 20 * repeats), ("≤", 1.1))
+        yield time_ratio(f"`{name}`, {steps} steps", ours, theirs, ("≤", bound), difference)
+    yield time_ratio("a training step", *bench.fresh(_training, 50, 20 * repeats), ("≤", 1.1))
 
 
 def _first_call(peer: str, name: str, steps: int, cache: str) -> tuple[float, np.ndarray]:
@@ -77,11 +77,11 @@ def first(bench: Bench) -> Iterator[Row]:
                         call = bench.fresh(_first_call, peer, name, bench.size(steps, 16), cache)
                         taken.append(call[0])
                         results.append(call[1])
-                    _require_same_law(*results)
+                    require_same_law(*results)
             except Unavailable as error:
                 yield Row(what, None, "×", ("≤", bound), str(error), status="skipped")
             else:
-                yield _row(what, *map(median, times.values()), ("≤", bound))
+                yield time_ratio(what, *map(median, times.values()), ("≤", bound))
 
 
 def _example2(problem: Problem, steps: int, **options):
@@ -114,7 +114,7 @@ def outputs(bench: Bench) -> Iterator[Row]:
     seconds = bench.fresh(_with_outputs, problem, bench.size(8192, 32), bench.settings.repeats)
     plain = seconds.pop("")
     for name, taken in seconds.items():
-        yield _row(
+        yield time_ratio(
             f"N = {count(problem.particles)}: with {name} / without", taken, plain, ("≤", 1.5)
         )
 
@@ -148,4 +148,4 @@ def busy(bench: Bench) -> Iterator[Row]:
         times = bench.fresh(
             _idle_and_busy, bench.problem("example2", n), steps, bench.settings.repeats
         )
-        yield _row(f"N = {count(n)}: busy / idle", *times, ("≤", 4))
+        yield time_ratio(f"N = {count(n)}: busy / idle", *times, ("≤", 4))
