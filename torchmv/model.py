@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchmv import arguments
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.values import broadcasts, shape_or_type
 
 
 class McKeanVlasovSDE(nn.Module):
@@ -125,11 +126,9 @@ def like_velocities(
     force: Tensor | float, v: Tensor, what: str = "force returned"
 ) -> Tensor | float:
     """The result of `KineticSDE.force`, checked against the velocities ``v``."""
-    shape = force.shape if isinstance(force, Tensor) else ()
-    sizes = zip(reversed(shape), reversed(v.shape), strict=False)
-    if len(shape) > v.ndim or any(size not in (1, full) for size, full in sizes):
+    if not broadcasts(force, v.shape):
         raise ShapeError(
-            f"{what} shape {tuple(shape)}, which does not broadcast to the velocities' "
+            f"{what} shape {shape_or_type(force)}, which does not broadcast to the velocities' "
             f"{tuple(v.shape)}. The positions are x[..., :{v.shape[-1]}]."
         )
     return force

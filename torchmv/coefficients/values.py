@@ -15,6 +15,7 @@ from torchmv.coefficients.constants import constant_count, with_zeros, without_l
 from torchmv.derivatives.roots import with_finite_roots
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.values import broadcasts
 from torchmv.model import McKeanVlasovSDE
 
 # A function of (t, x, mu), such as a coefficient or an observable.
@@ -137,7 +138,7 @@ def _like_moving(name: str, value: Any, x: Tensor, constant: int, hint: str = ""
     value, x = _tensor(name, value, x), without_last(x, constant)
     if value.shape == x.shape:
         return value
-    if not _broadcasts(value.shape, x.shape):
+    if not broadcasts(value, x.shape):
         raise ShapeError(
             f"{name} returned shape {tuple(value.shape)}, which does not broadcast to the "
             f"particles' (..., N, d) = {tuple(x.shape)}. {_about_constants(x, constant)}Keep the "
@@ -159,7 +160,7 @@ def _about_constants(moving: Tensor, constant: int) -> str:
 def _matrix(name: str, value: Any, x: Tensor, constant: int) -> Tensor:
     value, x = _tensor(name, value, x), without_last(x, constant)
     is_matrix = value.ndim == x.ndim + 1 and value.shape[-2] == x.shape[-1]
-    if not is_matrix or value.shape[-1] == 0 or not _broadcasts(value.shape[:-1], x.shape):
+    if not is_matrix or value.shape[-1] == 0 or not broadcasts(value, (*x.shape, value.shape[-1])):
         raise ShapeError(
             f"{name} returned shape {tuple(value.shape)}, but a matrix coefficient must be "
             f"(..., N, d, m) with one dimension more than the particles' {tuple(x.shape)}; those "
@@ -167,11 +168,6 @@ def _matrix(name: str, value: Any, x: Tensor, constant: int) -> Tensor:
             "return matrix.expand(*x.shape[:-1], -1, -1)."
         )
     return value
-
-
-def _broadcasts(shape: torch.Size, target: torch.Size) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
 
 
 def _tensor(name: str, value: Any, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchmv.errors import ShapeError
 from torchmv.events.draws import Draws
 from torchmv.measure import guard
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.values import shape_or_type
+from torchmv.measure.values import broadcasts, shape_or_type
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 
@@ -36,12 +36,10 @@ class Moment:
         """``f`` as one number ``(..., N, 1)`` for each particle, or for each row of ``x``."""
         x = self.x if x is None else x
         value = call(f, self.t, x, self.mu)
-        shape = value.shape if isinstance(value, Tensor) else ()
-        sizes = zip(reversed(shape), reversed((*x.shape[:-1], 1)), strict=False)
-        if len(shape) > x.ndim or any(size not in (1, full) for size, full in sizes):
+        if not broadcasts(value, (*x.shape[:-1], 1)):
             raise ShapeError(
                 f"{name} must return one number for each particle, {(*x.shape[:-1], 1)}; got "
-                f"{tuple(shape)}. Choose a coordinate as x[..., :1], and keep the last dimension."
+                f"{shape_or_type(value)}. Choose a coordinate as x[..., :1], and keep the last dimension."
             )
         if isinstance(value, Tensor) and value.dtype != torch.bool and not value.is_complex():
             value = value.to(x.dtype)  # A number times flags has the default dtype.

@@ -1,6 +1,6 @@
 """The values that functions of the atoms may return, which are the same for all of μ's calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -80,3 +80,10 @@ def no_mask(log_weights: Any) -> Any:
             "torch.where(flags, 0.0, -torch.inf)."
         )
     return log_weights
+
+
+def broadcasts(values: Any, target: Sequence[int]) -> bool:
+    """Whether ``values`` can be expanded to the shape ``target``. Anything but a tensor can."""
+    shape = values.shape if isinstance(values, Tensor) else ()
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)

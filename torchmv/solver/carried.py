@@ -26,6 +26,7 @@ from torchmv.coefficients.values import as_drift, as_time, call
 from torchmv.events.crossing import Crossing
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.surroundings import Surroundings, within
+from torchmv.measure.values import broadcasts, shape_or_type
 from torchmv.noise.grid import Grid, UnevenGrid
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.continuation import Ending
@@ -158,11 +159,9 @@ class Carried:
             return shared
         mu.prepare(t, constant_count(model, x))
         value = call(lambda t, _, mu: rate(t, mu), as_time(t, x), x, mu)
-        shape = value.shape if isinstance(value, Tensor) else ()
-        sizes = zip(reversed(shape), reversed(shared.shape), strict=False)
-        if len(shape) > shared.ndim or any(size not in (1, full) for size, full in sizes):
+        if not broadcasts(value, shared.shape):
             raise ValueError(
-                f"shared_drift returned shape {tuple(shape)}, which does not broadcast to the "
+                f"shared_drift returned shape {shape_or_type(value)}, which does not broadcast to the "
                 f"shared state's {tuple(shared.shape)}. Average over the particles with mu.expect."
             )
         return shared + as_drift("shared_drift", value, shared, 0) * dt

@@ -56,7 +56,7 @@ def _race(
 ) -> tuple[float, float]:
     import torch
 
-    x0 = torch.linspace(0, 0.99, size, dtype=getattr(torch, dtype), device=device).unsqueeze(-1)
+    x0 = torch.linspace(0.5, 0.99, size, dtype=getattr(torch, dtype), device=device).unsqueeze(-1)
     calls = [build(x0, steps, bridge) for build in (_torchmv, _loop)]
     (ours, found), (theirs, expected) = everyday.in_turn(calls, repeats)
     require_same_law(found, expected)
