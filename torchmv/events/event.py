@@ -39,7 +39,8 @@ class Moment:
         if not broadcasts(value, (*x.shape[:-1], 1)):
             raise ShapeError(
                 f"{name} must return one number for each particle, {(*x.shape[:-1], 1)}; got "
-                f"{shape_or_type(value)}. Choose a coordinate as x[..., :1], and keep the last dimension."
+                f"{shape_or_type(value)}. Choose a coordinate as x[..., :1], and keep the last "
+                "dimension."
             )
         if isinstance(value, Tensor) and value.dtype != torch.bool and not value.is_complex():
             value = value.to(x.dtype)  # A number times flags has the default dtype.

@@ -161,8 +161,8 @@ class Carried:
         value = call(lambda t, _, mu: rate(t, mu), as_time(t, x), x, mu)
         if not broadcasts(value, shared.shape):
             raise ValueError(
-                f"shared_drift returned shape {shape_or_type(value)}, which does not broadcast to the "
-                f"shared state's {tuple(shared.shape)}. Average over the particles with mu.expect."
+                f"shared_drift returned shape {shape_or_type(value)}, which does not broadcast to "
+                f"the shared state's {tuple(shared.shape)}. Average over particles with mu.expect."
             )
         return shared + as_drift("shared_drift", value, shared, 0) * dt
 
