@@ -43,7 +43,7 @@ SCHEMES = {
     "adaptive_milstein": mv.AdaptiveMilstein,
     "truncated_euler": mv.TruncatedEuler,
     "state_tamed_euler": mv.StateTamedEuler,
-    "heun": from_the_manual("docs/api.md", "Heun"),
+    "heun": from_the_manual("docs/own-scheme.md", "Heun"),
     "balanced_milstein": from_the_manual("CONTRIBUTING.md", "BalancedMilstein"),
 }
 
