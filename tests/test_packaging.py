@@ -77,7 +77,7 @@ def test_the_pins_satisfy_the_declared_dependencies():
     lines = (ROOT / "requirements.txt").read_text().splitlines()
     pins = dict(line.split("==") for line in lines if not line.startswith("#"))
     declared = [*project["dependencies"]]
-    for extra in ("dev", "ot", "joblib", "submitit", "optuna"):
+    for extra in ("dev", "docs", "ot", "joblib", "submitit", "optuna"):
         declared += project["optional-dependencies"][extra]
     for requirement in map(Requirement, declared):
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
