@@ -1,6 +1,7 @@
-"""Tables, as CSV files and for the terminal."""
+"""Tables, as CSV files, for the terminal and for notebooks."""
 
 import csv
+import html
 import io
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -57,3 +58,22 @@ def format_table(rows: Iterable[Row]) -> str:
     lines += [[brief(row.get(column)) for column in columns] for row in rows]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def html_table(rows: Iterable[Row], caption: str, notes: Iterable[str] = ()) -> str:
+    """`rows` for a notebook, between a caption and the notes. All text is escaped."""
+
+    def element(tag: str, value: Any) -> str:
+        # A notebook would typeset the text between two dollar signs of one element as a formula.
+        text = html.escape(brief(value)).replace("$", "<span>$</span>")
+        return f"<{tag}>{text}</{tag}>"
+
+    def line(tag: str, values: Iterable[Any]) -> str:
+        return f"<tr>{''.join(element(tag, value) for value in values)}</tr>"
+
+    rows = list(rows)
+    columns = _columns(rows)
+    body = "".join(line("td", map(row.get, columns)) for row in rows)
+    table = f"<table><thead>{line('th', columns)}</thead><tbody>{body}</tbody></table>"
+    below = "".join(element("p", note) for note in notes)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{element("p", caption)}{table}{below}</div>'

@@ -9,9 +9,9 @@ from matplotlib.text import Text
 from tensorboard import plugin_util
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from torchmv.drawing.figures import new_figure, plain
 from torchmv.reporting.comparison import comparison_table, draw_comparison
 from torchmv.reporting.distribution import draw_distribution
-from torchmv.reporting.figures import new_figure, plain
 from torchmv.reporting.history import History
 from torchmv.reporting.report import Report
 from torchmv.reporting.result import Curve, Result

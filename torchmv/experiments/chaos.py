@@ -11,4 +11,4 @@ class ChaosExperiment(StudyKeys):
     def __call__(self, run: Run) -> Outcome:
         sizes = doubling("particles", run.particles, self.levels, even=True)
         study = run_study(chaos, run, particles=sizes, replicas=self.replicas, p=self.p)
-        return report_order(run, "chaos", study, "distance from the two halves")
+        return report_order(run, "chaos", study)

@@ -27,7 +27,4 @@ class ConvergenceExperiment:
         steps = doubling("steps", run.steps, self.levels, even=halved)
         keys = ("replicas", "reference", "refinement", "over", "p")
         study = run_study(convergence, run, steps=steps, **{k: getattr(self, k) for k in keys})
-        grid = "half the steps" if halved else "a fine grid"
-        other = "the exact solution" if callable(self.reference) else grid
-        quantity = "largest error" if self.over == "sup" else "error"
-        return report_order(run, "convergence", study, f"{quantity} against {other}")
+        return report_order(run, "convergence", study)

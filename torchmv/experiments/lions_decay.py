@@ -11,4 +11,4 @@ class LionsDecayExperiment(StudyKeys):
     def __call__(self, run: Run) -> Outcome:
         sizes = doubling("particles", run.particles, self.levels)
         study = run_study(lions_decay, run, particles=sizes, replicas=self.replicas, p=self.p)
-        return report_order(run, "lions_decay", study, "distance from the full scheme")
+        return report_order(run, "lions_decay", study)

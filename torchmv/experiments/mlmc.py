@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmv.arguments import integer, positive
+from torchmv.drawing.curve import Curve
 from torchmv.experiments.run import Outcome, Run
 from torchmv.experiments.study import run_study
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.reporting.result import Curve
 from torchmv.studies.mlmc import Functional, MultilevelWarning, mlmc
 
 
@@ -49,7 +49,7 @@ class MultilevelExperiment:
             )
 
     def __call__(self, run: Run) -> Outcome:
-        from torchmv.reporting.multilevel import levels_figure
+        from torchmv.drawing.multilevel import level_panels
 
         if self.coordinate >= run.dim:
             raise ValueError(
@@ -67,7 +67,7 @@ class MultilevelExperiment:
             tags = {f"mlmc/{key}": row[key] for key in ("mean", "variance", "samples", "cost")}
             run.report.scalars(tags, row["level"])
         title = f"{run.title}: {result.estimate:.6g}, error about {result.error:.2g}"
-        run.report.figure("mlmc", levels_figure(rows, title))
+        run.report.figure("mlmc", level_panels(rows).figure(title))
         names = ("estimate", "error", "standard_error", "bias", "converged", "cost")
         metrics = {**{name: getattr(result, name) for name in names}, "levels": len(rows)}
         steps, variances = ([row[key] for row in rows[1:]] for key in ("steps", "variance"))

@@ -4,9 +4,15 @@ import math
 from dataclasses import dataclass
 
 from torchmv.experiments.run import Outcome, Run
-from torchmv.experiments.study import StudyKeys, doubling, fit_curve, order_metrics, run_study
-from torchmv.reporting.result import Curve
-from torchmv.studies.stability import Moments, Stability, stability  # old pickles name both here
+from torchmv.experiments.study import StudyKeys, doubling, order_metrics, run_study
+from torchmv.studies.stability import (
+    Moments,
+    Stability,
+    last_changes,
+    moment_curve,
+    moment_panels,
+    stability,
+)
 
 
 @dataclass(frozen=True)
@@ -19,8 +25,6 @@ class StabilityExperiment(StudyKeys):
     levels: int = 8
 
     def __call__(self, run: Run) -> Outcome:
-        from torchmv.reporting.stability import stability_figure
-
         steps = doubling("steps", run.steps, self.levels)
         result: Stability = run_study(stability, run, steps=steps, replicas=self.replicas, p=self.p)
         run.report.table("stability", result.table())
@@ -29,21 +33,11 @@ class StabilityExperiment(StudyKeys):
             tags = {f"stability/{row['scheme']}/{key}": row[key] for key in shown}
             run.report.scalars(tags, row["steps"])
 
-        curves = {name: _moment_curve(each, self.p) for name, each in result.schemes.items()}
-        diverged = {name: each.diverged for name, each in result.schemes.items()}
-        own = next(iter(result.schemes.values()))
-        changes, replicas = own.changes, len(own.final)
-        # The coarse grids are there to provoke a blow-up, and say nothing about an order.
-        changes = changes and changes.between(changes.sizes[-4:][0])
-        fit = fit_curve(changes, "change of the moment") if changes else {}
-        run.report.figure("stability", stability_figure(curves, diverged, replicas, fit, run.title))
+        run.report.figure("stability", moment_panels(result).figure(run.title))
+        # Stored pickles name `Moments` and `Stability` by this module's path.
+        own: Moments = next(iter(result.schemes.values()))
+        changes, replicas = last_changes(own), len(own.final)
         metrics = order_metrics(changes) | {"moment": own.table()[-1]["moment"]}
         metrics |= {"diverged_levels": sum(map(bool, own.diverged)), "replicas": replicas}
         notes = (*result.notes, *(changes.notes if changes else ()))
-        return Outcome(metrics, next(iter(curves.values())), notes)
-
-
-def _moment_curve(moments: Moments, p: float) -> Curve:
-    rows = moments.table()
-    y, low, high = ([row[key] for row in rows] for key in ("moment", "moment_low", "moment_high"))
-    return Curve(moments.steps, y, "steps", f"E |X|^{p:g} at the final time", low, high)
+        return Outcome(metrics, moment_curve(own, self.p), notes)

@@ -1,14 +1,14 @@
 """What the adapters of the studies share: calling a study, and reporting a fitted order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from torchmv.arguments import finite, integer
+from torchmv.drawing.curve import Curve
 from torchmv.experiments.run import Outcome, Run
-from torchmv.reporting.result import Curve
 from torchmv.studies.ensemble import Options
-from torchmv.studies.orders import Study, describe_order
+from torchmv.studies.orders import Study, study_panels
 
 T = TypeVar("T")
 
@@ -46,9 +46,8 @@ def doubling(name: str, largest: int, levels: int, *, even: bool = False) -> lis
 
 
 def error_curve(study: Study, quantity: str) -> Curve:
-    low, high = zip(*study.error_bars, strict=True)
-    norm = "RMS" if study.p == 2 else f"L^{study.p:g}"
-    return Curve(study.sizes, study.errors, study.variable, f"{norm} {quantity}", low, high)
+    """The curve of `study`, with another name for what its errors measure."""
+    return replace(study, _quantity=quantity).curve()
 
 
 def order_metrics(study: Study | None) -> dict[str, Any]:
@@ -57,20 +56,13 @@ def order_metrics(study: Study | None) -> dict[str, Any]:
     return {"order": order, "order_low": low, "order_high": high, "asymptotic": asymptotic}
 
 
-def fit_curve(study: Study, quantity: str) -> dict[str, Curve]:
-    """The error curve under a legend that gives its order."""
-    return {describe_order(study): error_curve(study, quantity)}
-
-
-def report_order(run: Run, name: str, study: Study, quantity: str) -> Outcome:
+def report_order(run: Run, name: str, study: Study) -> Outcome:
     """Write `<name>.csv`, `<name>.png` and scalars whose step is the study's size."""
-    from torchmv.reporting.orders import error_figure
-
     rows = study.table()
     run.report.table(name, rows)
     for size, row in zip(study.sizes, rows, strict=True):
         tags = {f"{name}/{key}": value for key, value in row.items() if key != study.variable}
         run.report.scalars(tags, size)
-    run.report.figure(name, error_figure(fit_curve(study, quantity), run.title))
+    run.report.figure(name, study_panels(study).figure(run.title))
     metrics = {**order_metrics(study), "error": study.errors[-1], "replicas": study.replicas}
-    return Outcome(metrics, error_curve(study, quantity), study.notes)
+    return Outcome(metrics, study.curve(), study.notes)

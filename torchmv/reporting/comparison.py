@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchmv.reporting.figures import draw_curve, new_figure, plain
-from torchmv.reporting.orders import draw_slopes
+from torchmv.drawing.figures import draw_curve, new_figure, plain
+from torchmv.drawing.orders import draw_slopes
 from torchmv.reporting.result import Curve, Result
 from torchmv.tables import brief
 

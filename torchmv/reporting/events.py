@@ -16,22 +16,12 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from torchmv.drawing.bins import bin_edges
 from torchmv.storage.atomic import write_error
 from torchmv.tables import brief
 
 BINS = 30  # TensorBoard shows no more
 _PREFIX = "events.out.tfevents."
-
-
-def bin_edges(low: float, high: float, bins: int) -> np.ndarray:
-    """Increasing edges over [low, high], widened where the ends are too close to divide."""
-    # TensorBoard and Matplotlib subtract edges, which overflows near the largest float.
-    low, high = np.clip([low, high], -1e300, 1e300)
-    size = max(abs(low), abs(high))
-    if high - low <= max(1e-12 * size, 1e-300):
-        margin = 0.01 * size if size > 1e-290 else 0.5
-        low, high = low - margin, high + margin
-    return np.linspace(low, high, bins + 1)
 
 
 class Events:

@@ -7,23 +7,11 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
+from torchmv.drawing.curve import Curve
 from torchmv.storage.atomic import replacing
 
 FORMAT = 1
 Status = Literal["running", "completed", "diverged", "failed", "interrupted"]
-
-
-@dataclass(frozen=True)
-class Curve:
-    """The line that represents a run in a sweep's figure, with a band from `low` to `high`."""
-
-    x: Sequence[float]
-    y: Sequence[float]
-    xlabel: str
-    ylabel: str
-    low: Sequence[float] | None = None
-    high: Sequence[float] | None = None
-    log: bool = True
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import bisect
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -19,8 +19,16 @@ from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
 from torchmv.solver.times import Times, positions
+from torchmv.tables import Row, brief, html_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchmv.drawing.panels import Target
 
 Observable = Callable[..., Tensor]
+
+MAX_LISTED = 6  # observables that a printed solution names
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +90,68 @@ class Solution:
             self._ending,
             held | ({} if self.shared is None else {"shared": self.shared}),
         )
+
+    def plot(
+        self, ax: "Target" = None, *, coordinates: Sequence[int] | None = None, replica: int = 0
+    ) -> "Figure":
+        """Draw the paths if there are ``xs``, then each observable, then the final law.
+
+        Args:
+            ax: one Axes for the first of these panels, or a sequence with one for each panel.
+                Without it, the figure is a new pyplot figure.
+            coordinates: those to draw. The default is the first three that move.
+            replica: the one to draw, counted through all leading dimensions of ``final``.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from torchmv.drawing.solution import solution_panels
+
+        saved = None if self.xs is None else (self.ts, self.xs)
+        observed = self.observed_at, self.observables
+        panels = solution_panels(self.final, self._time, saved, observed, coordinates, replica)
+        count = self.final.shape[:-2].numel()
+        return panels.plot(ax, f"replica {replica} of {count}" if count > 1 else "")
+
+    def __repr__(self) -> str:
+        shapes = {name: tuple(value.shape) for name, value in self._tensors.items()}
+        lines = [f"  {brief(name)}: {shape}" for name, shape in shapes.items()]
+        if (hidden := len(self.observables) - MAX_LISTED) > 0:
+            lines[-hidden:] = [f"  and {hidden} more observables"]
+        return "\n".join([f"<{self._summary}", *lines]) + ">"
+
+    def _repr_html_(self) -> str:
+        rows: list[Row] = [
+            {"field": name, "shape": str(tuple(value.shape)), "dtype": _dtype(value)}
+            for name, value in self._tensors.items()
+        ]
+        return html_table(rows, self._summary)
+
+    @property
+    def _time(self) -> float | None:
+        return None if self._ending is None else self._ending["time"]
+
+    @property
+    def _tensors(self) -> dict[str, Tensor]:
+        named = {"final": self.final, "xs": self.xs, "cost": self.cost, "shared": self.shared}
+        named |= {f"observables[{name!r}]": value for name, value in self.observables.items()}
+        return {name: value for name, value in named.items() if value is not None}
+
+    @property
+    def _summary(self) -> str:
+        """Describe the run without reading a tensor, which may be mapped or on another device."""
+        heading = "Solution" + ("" if self._time is None else f" at t = {self._time:.6g}")
+        if self.steps is not None:
+            heading += f" after {self.steps} step{'s' * (self.steps != 1)}"
+        facts = [f"{_dtype(self.final)} on {self.final.device}"]
+        facts += [] if self.seed is None else [f"seed {self.seed}"]
+        facts += [] if self.levy_area is None else [f"{self.levy_area} areas"]
+        facts += ["compiled"] * self.compiled + ["requires grad"] * self.final.requires_grad
+        return f"{heading}: {', '.join(facts)}"
+
+
+def _dtype(value: Tensor) -> str:
+    return str(value.dtype).removeprefix("torch.")
 
 
 class _Stack:

@@ -1,6 +1,7 @@
 """Propagation of chaos: a system against its two halves on the same noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 from torch import Tensor
@@ -45,4 +46,5 @@ def chaos(
     sizes = increasing_sizes("particles", particles, even=True)
     ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).with_legendre_areas()
     replicas = replica_count(replicas, sizes[-1], 2**15)
-    return errors_by_size("chaos", ensemble, halves, sizes, steps, replicas, p)
+    study = errors_by_size("chaos", ensemble, halves, sizes, steps, replicas, p)
+    return replace(study, _quantity="distance from the two halves")

@@ -96,7 +96,18 @@ def convergence(
     progress.warn(steps[-1])
     if with_areas and areas is not None:
         samples = torch.hypot(samples, areas)
-    return Study("steps", steps, samples, p, _from_areas=areas, _includes_areas=with_areas)
+    grid = "half the steps" if reference == "previous" else "a fine grid"
+    other = "the exact solution" if callable(reference) else grid
+    quantity = f"{'largest error' if over == 'sup' else 'error'} against {other}"
+    return Study(
+        "steps",
+        steps,
+        samples,
+        p,
+        _from_areas=areas,
+        _includes_areas=with_areas,
+        _quantity=quantity,
+    )
 
 
 def check_reference(reference: Reference, refinement: int, over: Over) -> None:

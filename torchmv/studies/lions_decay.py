@@ -61,4 +61,8 @@ def lions_decay(
         final = ensemble.solve(x0, path, steps).final
         return final, replace(ensemble, stepper=other).solve(x0, path, steps).final
 
-    return errors_by_size("lions_decay", ensemble, both, sizes, steps, replicas, p, other, draws=20)
+    study = errors_by_size(
+        "lions_decay", ensemble, both, sizes, steps, replicas, p, other, draws=20
+    )
+    compared = "from the full scheme" if against is None else "between the two schemes"
+    return replace(study, _quantity=f"distance {compared}")

@@ -4,11 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchmv.studies.mlmc_bias import Bias, Correction, remaining_bias
-from torchmv.tables import Row, format_table
+from torchmv.tables import Row, format_table, html_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchmv.drawing.panels import Target
 
 # The first three levels start with these numbers of samples, and each later level with FEWEST.
 PILOT = (128, 64, 32)
@@ -167,9 +173,29 @@ class MultilevelEstimate:
         """One row for each level."""
         return [{**asdict(level), "cost": level.cost} for level in self.levels]
 
+    def plot(self, ax: "Target" = None) -> "Figure":
+        """Draw the corrections' means, their variances and the cost against the level.
+
+        Without `ax`, this makes a new pyplot figure. One Axes receives the means alone, and a
+        sequence of three receives all panels. The result is the Matplotlib figure.
+        """
+        from torchmv.drawing.multilevel import level_panels
+
+        return level_panels(self.table()).plot(ax, self._summary)
+
     def __str__(self) -> str:
-        summary = f"estimate {self.estimate:.6g} with an error of about {self.error:.2g}"
-        return "\n".join([format_table(self.table()), summary, *self.notes])
+        return "\n".join([format_table(self.table()), self._summary, *self.notes])
+
+    def __repr__(self) -> str:
+        heading = f"<MultilevelEstimate from {len(self.levels)} levels: {self._summary}>"
+        return "\n".join([heading, *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table(), self._summary, self.notes)
+
+    @property
+    def _summary(self) -> str:
+        return f"estimate {self.estimate:.6g} with an error of about {self.error:.2g}"
 
 
 def _variances(levels: Sequence[Level]) -> list[float]:

@@ -3,11 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchmv.tables import Row, format_table
+from torchmv.drawing.curve import Curve
+from torchmv.tables import Row, format_table, html_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchmv.drawing.panels import Panels, Target
 
 CONFIDENCE = 0.95
 # Orders closer than this count as equal, since the orders of interest are 1/2 apart.
@@ -62,6 +69,8 @@ class Study:
     # The errors that inaccurate Lévy areas may add, and whether `samples` include them.
     _from_areas: Tensor | None = field(default=None, kw_only=True, repr=False)
     _includes_areas: bool = field(default=False, kw_only=True, repr=False)
+    # What the errors measure, for the label of a figure.
+    _quantity: str = field(default="error", kw_only=True, repr=False)
 
     @property
     def replicas(self) -> int:
@@ -124,9 +133,33 @@ class Study:
             for size, error, (low, high) in rows
         ]
 
+    def curve(self) -> Curve:
+        """The errors and their intervals, with the labels of their axes."""
+        low, high = zip(*self.error_bars, strict=True)
+        norm = "RMS" if self.p == 2 else f"L^{self.p:g}"
+        return Curve(self.sizes, self.errors, self.variable, f"{norm} {self._quantity}", low, high)
+
+    def plot(self, ax: "Target" = None, *, label: str | None = None) -> "Figure":
+        """Draw the errors on log-log axes, with their intervals and slopes of order 1/2 and 1.
+
+        This draws on `ax` or on a new pyplot figure, and returns the Matplotlib figure. Several
+        studies can share one Axes, where `label` names each in the legend.
+        """
+        return study_panels(self, label).plot(ax)
+
     def __str__(self) -> str:
-        fit = f"{describe_order(self)} from {self.replicas} replicas"
-        return "\n".join([format_table(self.table()), fit, *self.notes])
+        return "\n".join([format_table(self.table()), self._summary, *self.notes])
+
+    def __repr__(self) -> str:
+        sizes = f"{describe_range(self.sizes)} {self.variable}"
+        return "\n".join([f"<Study of {sizes}: {self._summary}>", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table(), f"{self.curve().ylabel}: {self._summary}", self.notes)
+
+    @property
+    def _summary(self) -> str:
+        return f"{describe_order(self)} from {self.replicas} replicas"
 
     @property
     def _straight(self) -> bool:
@@ -231,3 +264,16 @@ def describe_order(study: Study) -> str:
     if math.isnan(study.order):
         return "no order"
     return f"order {study.order:.2f}" + ("" if math.isnan(low) else f" ({low:.2f} to {high:.2f})")
+
+
+def describe_range(sizes: tuple[int, ...]) -> str:
+    """Format increasing sizes, as in "8 to 128"."""
+    return f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else str(sizes[0])
+
+
+def study_panels(study: Study, label: str | None = None) -> "Panels":
+    """The figure of `study`, for its `plot` and for the command."""
+    from torchmv.drawing.orders import error_panels
+
+    name = ("" if label is None else f"{label}: ") + describe_order(study)
+    return error_panels({name: study.curve()})

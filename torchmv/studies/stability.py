@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import torch
 from torch import Tensor
 
 from torchmv.arguments import finite
 from torchmv.coefficients.constants import moving
+from torchmv.drawing.curve import Curve
 from torchmv.errors import AccuracyWarning, DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.schemes.stepper import Stepper
@@ -19,8 +20,13 @@ from torchmv.studies.arguments import nested_steps
 from torchmv.studies.baselines import with_and_without_taming
 from torchmv.studies.ensemble import Ensemble, Options, batches, replica_count
 from torchmv.studies.initial import Initial
-from torchmv.studies.orders import Study, jackknife
-from torchmv.tables import Row, format_table
+from torchmv.studies.orders import Study, describe_order, describe_range, jackknife
+from torchmv.tables import Row, format_table, html_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchmv.drawing.panels import Panels, Target
 
 # A peak that is this many times the one on the finest grid is reported as an explosion.
 EXPLOSION = 1e4
@@ -49,7 +55,8 @@ class Moments:
         first = max((k + 1 for k, count in enumerate(self.diverged) if count), default=0)
         if len(self.steps) - first < 2:
             return None
-        return Study("steps", self.steps[first + 1 :], self.final[:, first:].diff().abs())
+        changes = self.final[:, first:].diff().abs()
+        return Study("steps", self.steps[first + 1 :], changes, _quantity="change of the moment")
 
     def table(self) -> list[Row]:
         """Average over all replicas, since leaving out diverged ones would hide the instability."""
@@ -65,6 +72,9 @@ class Moments:
             "peak": self.peak.mean(0).tolist(),
         }
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table(), f"Moments from {len(self.final)} replicas")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +109,53 @@ class Stability:
         schemes = self.schemes.items()
         return [{"scheme": name, **row} for name, each in schemes for row in each.table()]
 
+    def plot(self, ax: "Target" = None) -> "Figure":
+        """Draw the moments, the diverged replicas, and how the first scheme's moment settles.
+
+        Without `ax`, this makes a new pyplot figure. One Axes receives the moments alone, and a
+        sequence of three receives all panels. The result is the Matplotlib figure.
+        """
+        return moment_panels(self).plot(ax)
+
     def __str__(self) -> str:
         return "\n".join([format_table(self.table()), *self.notes])
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(repr, self.schemes))
+        return "\n".join([f"<Stability of {names}: {self._summary}>", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table(), self._summary, self.notes)
+
+    @property
+    def _summary(self) -> str:
+        first = next(iter(self.schemes.values()))
+        steps = describe_range(first.steps)
+        return f"E |X|^{self.p:g} at {steps} steps from {len(first.final)} replicas"
+
+
+def last_changes(moments: Moments) -> Study | None:
+    """The last four `changes`. The coarse grids provoke a blow-up, and say nothing of an order."""
+    changes = moments.changes
+    return changes and changes.between(changes.sizes[-4:][0])
+
+
+def moment_curve(moments: Moments, p: float) -> Curve:
+    rows = moments.table()
+    y, low, high = ([row[key] for row in rows] for key in ("moment", "moment_low", "moment_high"))
+    return Curve(moments.steps, y, "steps", f"E |X|^{p:g} at the final time", low, high)
+
+
+def moment_panels(result: Stability) -> "Panels":
+    """The figure of `result`, for its `plot` and for the command."""
+    from torchmv.drawing.stability import stability_panels
+
+    curves = {name: moment_curve(each, result.p) for name, each in result.schemes.items()}
+    diverged = {name: each.diverged for name, each in result.schemes.items()}
+    first = next(iter(result.schemes.values()))
+    changes = last_changes(first)
+    fit = {describe_order(changes): changes.curve()} if changes else {}
+    return stability_panels(curves, diverged, len(first.final), fit)
 
 
 def stability(

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from torchmv.reporting.figures import plain
+from torchmv.drawing.figures import plain
 from torchmv.reporting.history import History
 from torchmv.reporting.portraits.panels import labelled, panels, time_label
 

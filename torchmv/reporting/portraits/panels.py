@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchmv.reporting.distribution import density
-from torchmv.reporting.figures import new_figure, plain
+from torchmv.drawing.bins import density
+from torchmv.drawing.figures import new_figure, plain
 from torchmv.reporting.history import History
 
 #: The line style of whatever comes from theory and not from the simulation.

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from torchmv.reporting.figures import new_figure, plain
-from torchmv.reporting.orders import MARKERS, draw_errors, draw_with_bars, show_note
-from torchmv.reporting.result import Curve
+from torchmv.drawing.curve import Curve
+from torchmv.drawing.figures import label, plain, show_note
+from torchmv.drawing.orders import MARKERS, draw_errors, draw_with_bars
+from torchmv.drawing.panels import Panels
 
 # Moments above this multiple of the smallest are left out, since they would flatten the others.
 SHOWN_RANGE = 1e4
@@ -35,29 +36,36 @@ def _draw_moments(axes: Axes, curves: Mapping[str, Curve]) -> None:
     axes.legend(fontsize="small", loc="center right")
 
 
-def stability_figure(
+def stability_panels(
     moments: Mapping[str, Curve],
     diverged: Mapping[str, Sequence[int]],
     replicas: int,
     changes: Mapping[str, Curve],
-    title: str,
-) -> Figure:
+) -> Panels:
     """Each scheme's moments and diverged replicas, and how the first one's moments settle."""
-    figure, ((left, middle, right),) = new_figure(1, 3, panel=(4.4, 3.8))
-    _draw_moments(left, moments)
-    for k, (name, counts) in enumerate(diverged.items()):
-        marker = MARKERS[k % len(MARKERS)]
-        middle.plot(moments[name].x, counts, marker=marker, fillstyle="none", label=plain(name))
-    middle.set_xscale("log", base=2)
-    middle.set(xlabel="steps", ylabel=f"diverged replicas, of {replicas}")
-    middle.set_ylim(-0.05 * replicas, 1.05 * replicas)
-    middle.yaxis.get_major_locator().set_params(integer=True)
-    middle.grid(True, alpha=0.3)
-    middle.legend(fontsize="small")
-    if changes:
-        draw_errors(right, changes)
-    else:
-        show_note(right, "too few grids without divergence")
-    right.set_title(plain(next(iter(moments))), fontsize="medium")
-    figure.suptitle(plain(title))
-    return figure
+
+    def draw_diverged(axes: Axes) -> None:
+        for k, (name, counts) in enumerate(diverged.items()):
+            marker = MARKERS[k % len(MARKERS)]
+            axes.plot(moments[name].x, counts, marker=marker, fillstyle="none", label=label(name))
+        axes.set_xscale("log", base=2)
+        axes.set(xlabel="steps", ylabel=f"diverged replicas, of {replicas}")
+        axes.set_ylim(-0.05 * replicas, 1.05 * replicas)
+        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axes.grid(True, alpha=0.3)
+        axes.legend(fontsize="small")
+
+    def draw_changes(axes: Axes) -> None:
+        if changes:
+            draw_errors(axes, changes)
+        else:
+            show_note(axes, "too few grids without divergence")
+        axes.set_title(plain(next(iter(moments))), fontsize="medium")
+
+    return Panels(
+        [
+            ("moments", lambda axes: _draw_moments(axes, moments)),
+            ("diverged replicas", draw_diverged),
+            ("changes", draw_changes),
+        ]
+    )
