@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,10 +31,10 @@ def solution_panels(
     """The panels of one replica. `saved` and `observed` each begin with their times."""
     batch, dim = final.shape[:-2], final.shape[-1]
     flat = integer("replica", replica, 0, batch.numel() - 1)
-    index = tuple(map(int, np.unravel_index(flat, batch))) if batch else ()
-    final = final.detach()[index]
+    index: tuple[Any, ...] = tuple(map(int, np.unravel_index(flat, batch))) if batch else ()
+    final, at_all_times = final.detach()[index], (slice(None), *index)
     # A run may have stopped before the first time at which it would have kept something.
-    xs = saved[1].detach()[:, *index] if saved and len(saved[0]) else None
+    xs = saved[1].detach()[at_all_times] if saved and len(saved[0]) else None
     chosen = _moving(final, xs) if coordinates is None else _checked(coordinates, dim)
     panels: list[Panel] = []
     if saved and xs is not None:
@@ -42,7 +43,7 @@ def solution_panels(
             panels.append((f"paths of {_name(k, dim)}", draw))
     for name, values in observed[1].items():
         if values.numel():
-            own = values[:, *index] if values.shape[1 : 1 + len(batch)] == batch else values
+            own = values[at_all_times] if values.shape[1 : 1 + len(batch)] == batch else values
             panels.append((f"observable {name!r}", partial(_draw_series, observed[0], own, name)))
     panels.append(("final law", partial(_draw_law, final, chosen[:2], time)))
     return Panels(panels, (6.0, 4.4) if len(panels) == 1 else (4.6, 3.6))

@@ -26,6 +26,8 @@ def _draw_moments(axes: Axes, curves: Mapping[str, Curve]) -> None:
     draw_with_bars(axes, clipped)
     axes.set_xscale("log", base=2)
     axes.margins(y=0.15)
+    if not finite:
+        axes.set_yticks([])
     # Mark the points that are off the scale in a row at the top, in axes coordinates.
     top = axes.get_xaxis_transform()
     for k, curve in enumerate(curves.values()):
