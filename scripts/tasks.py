@@ -1,12 +1,14 @@
-"""Run the command or the tests from a clone, on any platform and with any supported Python.
+"""Run the command, run the tests or build the site from a clone, on any platform.
 
     python scripts/tasks.py run [OVERRIDES]       # the torchmv command
     python scripts/tasks.py test [--quick] [...]  # the tests; further arguments go to pytest
-    python scripts/tasks.py install               # only what both do first
+    python scripts/tasks.py docs [--serve] [...]  # the site; further arguments go to MkDocs
+    python scripts/tasks.py install               # only what the others do first
 
-Both first make sure that .venv holds the pinned packages and this checkout.
+Each first makes sure that .venv holds the pinned packages and this checkout.
 """
 
+import argparse
 import hashlib
 import os
 import subprocess
@@ -70,10 +72,21 @@ def become(*command: object) -> None:
                 continue
 
 
+def mkdocs_arguments(arguments: tuple[str, ...]) -> list[object]:
+    """MkDocs takes a relative folder from its config file's place, so make the folder absolute."""
+    parser = argparse.ArgumentParser("docs", add_help=False, allow_abbrev=False)
+    parser.add_argument("--serve", action="store_true")
+    parser.add_argument("-d", "--site-dir", type=os.path.abspath)
+    options, others = parser.parse_known_args(arguments)
+    folder = ["--site-dir", options.site_dir] if options.site_dir else []
+    action = "serve" if options.serve else "build"
+    return [action, "--strict", "--config-file", ROOT / "mkdocs.yml", *folder, *others]
+
+
 def main(task: str = "", *arguments: str) -> None:
     if sys.version_info < OLDEST:
         sys.exit("error: torchmv needs Python 3.11 or later")
-    if task not in ("run", "test", "install"):
+    if task not in ("run", "test", "docs", "install"):
         sys.exit(__doc__)
     python = install()
     if task == "run":
@@ -84,6 +97,10 @@ def main(task: str = "", *arguments: str) -> None:
         os.chdir(ROOT)
         os.environ["OMP_NUM_THREADS"] = "1"
         become(python, "-m", "pytest", "--numprocesses", 2, "--dist", "worksteal", *arguments)
+    elif task == "docs":
+        words = mkdocs_arguments(arguments)
+        os.chdir(ROOT)
+        become(python, "-m", "mkdocs", *words)
 
 
 if __name__ == "__main__":
