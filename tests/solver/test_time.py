@@ -311,3 +311,10 @@ def test_an_adaptive_scheme_divides_the_noise_up_to_a_saved_time(equation):
     stepper = mv.AdaptiveEuler(equation(lambda t, x, mu: -200 * x, lambda t, x, mu: 1.0))
     xs = mv.solve(stepper, zeros(2000, 1), t1=0.2, steps=2, save_at=[0.1499, 0.15, 0.175, 0.2]).xs
     assert_close(xs.var(1), xs[-1].var().expand(4, 1), rtol=0.4, atol=0)
+
+
+def test_a_time_within_a_step_sees_what_a_callback_has_changed_before_it(equation):
+    model = equation(lambda t, x, mu: model.speed, speed=0.0)
+    options = {"save_at": [1, 1.5, 2], "callback": lambda *_: setattr(model, "speed", 1.0)}
+    xs = mv.solve(mv.Euler(model), zeros(1, 1), t1=2, steps=2, **options).xs
+    assert xs.flatten().tolist() == [0, 0.5, 1]

@@ -119,6 +119,7 @@ class BrownianDriver(Driver):
     def __init__(self, path: BrownianPath, system: System, grid: Grid) -> None:
         super().__init__(system, grid, path.resolution)
         self.path, sharded = path, system.total is not None
+        self.origin = grid.t0 if path.numbering.origin is None else path.numbering.origin
         particles, m = system.particles, system.shape[-1]
         budget = self._error_budget(1)
         if path.levy_area == "auto" and not sharded:

@@ -60,6 +60,7 @@ class Driver(ABC):
         matrix_free: whether areas between particles come as Legendre coefficients.
         tracks_gradients: whether gradients flow to the path itself.
         drawn: the fields that were asked for.
+        origin: the time at which the run began, in an earlier call if it is continued.
         edges: the number of fine steps before each time of the grid.
         ratio: the fine steps in a step. Only on an uneven grid may some have more or fewer.
     """
@@ -71,7 +72,7 @@ class Driver(ABC):
     tolerance = 1.0
 
     def __init__(self, system: System, grid: Grid, resolution: int) -> None:
-        self.system, self.grid = system, grid
+        self.system, self.grid, self.origin = system, grid, grid.t0
         self.fine, self.edges = _fine_grid(grid, resolution)
         self.ratio = resolution // grid.steps
         self.drawn: set[Field] = set()
@@ -149,7 +150,7 @@ class Driver(ABC):
         """`Increment.groups` for a step of ``dt``. The estimate's error is then of size δ."""
         if particles * m <= _SEPARATE_MOTIONS:
             return particles * m
-        step_size = self.tolerance**2 * max(dt, dt / (self.grid.t1 - self.grid.t0))
+        step_size = self.tolerance**2 * max(dt, dt / (self.grid.t1 - self.origin))
         return min(particles * m, math.ceil(m / (particles * step_size) - 1e-9))
 
     def field(self, name: Field, step: int) -> Tensor:

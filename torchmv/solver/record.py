@@ -263,6 +263,13 @@ class Record:
         given = {id(f) for f in (*(observables or {}).values(), running_cost)}
         self.reading_x = {name: f for name, f in outputs.items() if id(f) in given}
 
+    @property
+    def has_times_within_steps(self) -> bool:
+        """Whether something is kept between two steps."""
+        edges = self.driver.edges
+        lists = (times for times in (self.saves or (), self.observations) if times is not edges)
+        return any(edges[self.driver.step_at(k)] != k for times in lists for k in times)
+
     def settings(self) -> dict[str, Any]:
         """The times at which something is kept, under the names that checkpoints store."""
         return {"save_at": self.saves, "observe_at": self.observations}

@@ -11,7 +11,7 @@ from torchmv.solver.record import Record
 
 
 class Recorder(Hook):
-    """Fills a `Record`. A time between two steps is reached by a part of a step."""
+    """Fills a `Record` with what is due at the steps."""
 
     def __init__(
         self, record: Record, problem: Problem, backend: Backend, finiteness: Hook
@@ -37,16 +37,27 @@ class Recorder(Hook):
             raise
 
     def _keep(self, state: State) -> None:
-        """Record all that is due from this state up to the next."""
-        edges = self.problem.driver.edges
-        position: float = (first := edges[state.step])
-        end = math.nextafter(first, math.inf) if state.last else edges[state.step + 1]
-        while (due := self.record.next_index(position)) is not None and due < end:
-            if due == first:
-                self.record.keep(due, state.x)
-            else:
-                self._keep_within_step(state, due)
-            position = math.nextafter(due, math.inf)
+        first = self.problem.driver.edges[state.step]
+        if self.record.next_index(first) == first:
+            self.record.keep(first, state.x)
+
+
+class StepRecorder(Recorder):
+    """Keeps what is due within the next step, which it reaches by a part of that step.
+
+    It runs after the user's hooks, since they may change the model for that step.
+    """
+
+    def _keep(self, state: State) -> None:
+        if state.last:
+            return
+        position: float | None
+        position, end = self.problem.driver.edges[state.step : state.step + 2]
+        while True:
+            position = self.record.next_index(math.nextafter(position, math.inf))
+            if position is None or position >= end:
+                return
+            self._keep_within_step(state, position)
 
     def _keep_within_step(self, state: State, position: float) -> None:
         stepper, driver, carried = self.problem.stepper, self.problem.driver, self.problem.carried

@@ -6,7 +6,7 @@ from torchmv.solver.checkpoint import RunCheckpoint
 from torchmv.solver.hooks.checkpointer import Checkpointer
 from torchmv.solver.hooks.finiteness import FinitenessCheck
 from torchmv.solver.hooks.progress import Progress
-from torchmv.solver.hooks.recorder import Recorder
+from torchmv.solver.hooks.recorder import Recorder, StepRecorder
 from torchmv.solver.hooks.review import Review
 from torchmv.solver.hooks.schedule import Schedule
 from torchmv.solver.loop import Backend, Hook
@@ -28,9 +28,10 @@ def standard_hooks(
     finiteness = FinitenessCheck(schedule, backend, problem)
     recorder = Recorder(record, problem, backend, finiteness)
     hooks = [finiteness, recorder, Review(schedule, problem, hurried)]
+    within = [StepRecorder(record, problem, backend, finiteness)] * record.has_times_within_steps
     if file is None:
-        hooks += users
+        hooks += [*users, *within]
     else:
         checkpointer = Checkpointer(schedule, file, backend, finiteness)
-        hooks += [*map(checkpointer.watch, users), checkpointer]
+        hooks += [*map(checkpointer.watch, users), *within, checkpointer]
     return [*hooks, Progress(schedule, progress if problem.shards.processes.rank == 0 else False)]
