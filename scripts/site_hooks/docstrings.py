@@ -23,6 +23,8 @@ def as_markdown(docstring: str, targets: dict[str, str]) -> str:
         return CODE_OR_SIGN.sub(inline, text)
 
     prose, *example = re.split(r"^Example:$", docstring, maxsplit=1, flags=re.MULTILINE)
+    # Markdown needs a blank line before a list.
+    prose = re.sub(r"^([^-\s].*)\n(?=- )", r"\1\n\n", prose, flags=re.MULTILINE)
     # Griffe highlights a doctest only under the plural heading.
     return "Examples:".join(["\n\n".join(map(paragraph, prose.split("\n\n"))), *example])
 

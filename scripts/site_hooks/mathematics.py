@@ -13,7 +13,9 @@ log = get_plugin_logger("mathematics")
 # A browser stretches brackets and roots only with a font that has an OpenType MATH table.
 FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
 # The Arithmatex extension finds the formulas, and marks them in this way.
-FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+FORMULA = re.compile(
+    r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>([.,:;)]*)', re.DOTALL
+)
 NOT_PROSE = re.compile(r"<(code|math)\b.*?</\1>|<[^>]*>", re.DOTALL)
 CONVERTER = LatexToMathML(allow_unreliable_rendering=True, fancy_error=False)
 
@@ -28,7 +30,8 @@ def typeset(content: str, source: str) -> str:
         except LatexError as error:
             log.warning(f"{source}: cannot typeset {latex.strip()}: {error}")
             return match[0]
-        return f'<{tag} class="formula">{formula}</{tag}>'
+        # Punctuation joins the formula, so that it cannot wrap onto a line of its own.
+        return f'<{tag} class="formula">{formula}{match[3]}</{tag}>'
 
     content = FORMULA.sub(mathml, content)
     if stray := re.search(r".{0,40}\$.{0,40}", NOT_PROSE.sub("", content)):
