@@ -1,8 +1,10 @@
 """Every Python example in the README and in docs/ runs, and every link there leads somewhere."""
 
 import re
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 
@@ -23,13 +25,18 @@ def name(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
     namespace, dtype = {"__name__": "example"}, torch.get_default_dtype()
     try:
-        with torch.random.fork_rng():
+        with torch.random.fork_rng(), warnings.catch_warnings():
+            if page.parent.name == "gallery":
+                warnings.simplefilter("error", UserWarning)
+                warnings.simplefilter("error", RuntimeWarning)
             for example in examples(page):
                 exec(compile(example, name(page), "exec"), namespace)
     finally:
         torch.set_default_dtype(dtype)
+        plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
