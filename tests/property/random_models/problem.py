@@ -10,8 +10,11 @@ import torch
 from torch import nn
 
 import torchmv as mv
+from random_models import timing
 from random_models.derivations import DERIVATIONS
+from random_models.events import events_of
 from random_models.ingredients import INGREDIENTS
+from random_models.inputs import Inputs
 from random_models.plain_measure import PlainMeasure
 from random_models.recipes import SCHEMES
 
@@ -99,9 +102,9 @@ class View:
 class Problem:
     """Everything that `solve` needs. Two problems of one recipe share nothing."""
 
-    def __init__(self, recipe, shift=0.0, plain=False):
+    def __init__(self, recipe, shift=0.0, plain=False, inputs=Inputs):
         self.recipe = recipe
-        self.model, self.turn, supply, self.view = _model(recipe, shift, plain)
+        self.model, (dial, self.turn), supply, self.view = _model(recipe, shift, plain, inputs)
         supply.label = "x0"
         shape = (*recipe.replicas, recipe.particles, recipe.d)
         self.x0 = 1.25 * (supply.leaf if recipe.x0_requires_grad else supply.constant)(*shape)
@@ -110,11 +113,16 @@ class Problem:
             constants = 1.5 * constants  # Some lie outside the box, which must not move them.
             self.x0 = moving if plain else torch.cat([moving, constants], -1)
             self.view.captured = constants if plain else None
+        self.options = _options(recipe, supply, self.view, self.model.inputs)
+        self.events = events_of(recipe, supply, self.model.inputs, dial) if recipe.events else []
+        self.domain = {"box": mv.Box(-1.3, 1.4), "circle": mv.Circle()}.get(recipe.domain)
         self.stepper = SCHEMES[recipe.scheme](self.model)
-        if recipe.domain is not None:
-            domain = mv.Box(-1.3, 1.4) if recipe.domain == "box" else mv.Circle()
-            self.stepper = mv.Constrained(self.stepper, domain)
-        self.options = _options(recipe, supply, self.view)
+        if self.events and recipe.events_see_the_free_step:
+            self.stepper = mv.WithEvents(self.stepper, *self.events)
+        if self.domain is not None:
+            self.stepper = mv.Constrained(self.stepper, self.domain)
+        if self.events and not recipe.events_see_the_free_step:
+            self.stepper = mv.WithEvents(self.stepper, *self.events)
         self.leaves, self.directions = supply.leaves, supply.directions
         self.numpy_generator = supply.numpy_generator
         if recipe.dial is not None:
@@ -159,28 +167,43 @@ class PowerCut(Exception):
     pass
 
 
-def _model(recipe, shift, plain):
-    class Model(mv.McKeanVlasovSDE):
+def _model(recipe, shift, plain, inputs):
+    def push(t, x, mu):
+        outer = model.inputs.in_drift(t, x, mu) if recipe.features else None
+        x, mu = view(x, mu)
+        points = [x] * len(drift)
+        if nested:
+            points[0] = x + 0.3 * drift[1](t, x, mu)
+        values = [term(t, at, mu) for term, at in zip(drift, points, strict=True)]
+        values += [] if outer is None else [outer]
+        return view.moving(0.6 * sum(values) + 0.5 * (x + read()).cos() - 0.5 * x)
+
+    class Kinetic(mv.KineticSDE):
+        constant_coordinates = recipe.constants
+        friction = property(lambda self: 1.1 + level)
+        temperature = property(lambda self: 0.6 + 0.4 * warmth)
+
+        def force(self, t, x, mu):
+            return push(t, x, mu)[..., : moving // 2]
+
+    class General(mv.StratonovichSDE if "Stratonovich" in recipe.features else mv.McKeanVlasovSDE):
         noise = "diagonal" if recipe.columns is None else "general"
         constant_coordinates = 0 if plain else recipe.constants
 
         def drift(self, t, x, mu):
-            x, mu = view(x, mu)
-            points = [x] * len(drift)
-            if nested:
-                points[0] = x + 0.3 * drift[1](t, x, mu)
-            values = [term(t, at, mu) for term, at in zip(drift, points, strict=True)]
-            return view.moving(0.6 * sum(values) + 0.5 * (x + read()).cos() - 0.5 * x)
+            return push(t, x, mu)
 
         def diffusion(self, t, x, mu):
+            base = level + self.inputs.in_diffusion(t, mu) if recipe.features else level
             if diffusion:
                 x, mu = view(x, mu)
-            value = view.moving(level + 0.3 * sum(term(t, x, mu) for term in diffusion))
+            value = view.moving(base + 0.3 * sum(term(t, x, mu) for term in diffusion))
             return value if columns is None else _spread(value, columns, x)
 
     def common_diffusion(self, t, x, mu):
         return _spread(view.moving(common[0](t, *view(x, mu))), common_columns, x)
 
+    Model = Kinetic if "kinetic" in recipe.features else General
     model, nested = Model(), recipe.nested
     model.weights, model.networks = nn.ParameterList(), nn.ModuleList()
     supply = Supply(recipe, model, shift)
@@ -192,9 +215,13 @@ def _model(recipe, shift, plain):
     if common := supply.terms(recipe.common_diffusion):
         common_columns = supply.constant(moving, recipe.common_columns)
         Model.common_diffusion = common_diffusion
+    warmth = supply.parameter(moving // 2) if Model is Kinetic else None
+    model.inputs = inputs(recipe, supply)
+    if "shared" in recipe.features and recipe.number % 7:  # Without this method, it stays fixed.
+        Model.shared_drift = lambda self, t, mu: self.inputs.shared_drift(t, mu)
     read, turn = _dial(recipe.dial or "attribute", model, recipe.dtype)
     turn(0.0)
-    return model, turn, supply, view
+    return model, (read, turn), supply, view
 
 
 def _spread(value, columns, x):
@@ -231,24 +258,26 @@ def _dial(kind, model, dtype):
     return lambda: dial, turn
 
 
-def _options(recipe, supply, view):
+def _options(recipe, supply, view, inputs):
     """The keyword arguments of `solve`."""
-    t0, dt, steps, fine = recipe.t0, recipe.dt, recipe.steps, recipe.fine_steps
-    options = {"t0": t0, "t1": t0 + steps * dt, "steps": steps}
-    options["callback_every"] = recipe.callback_every
-    if fine == 1 and recipe.levy_area == "auto":
-        options["seed"] = recipe.number
-    else:
-        options["noise"] = mv.BrownianPath(recipe.number, steps * fine, recipe.levy_area)
-    if recipe.saves:  # on a finer path, the second time lies within a step
-        options["save_at"] = [t0, t0 + dt * (1 + 1 / fine), options["t1"]]
+    options = timing.grid(recipe) | inputs.options | {"callback_every": recipe.callback_every}
+    if recipe.saves:
+        options["save_at"] = timing.saves(recipe)
+    if "stop" in recipe.features:
+        options["stop"] = timing.stop(recipe)
+
+    def offset(t, x, mu):
+        return view.whole(x) + inputs.in_drift(t, x, mu) if recipe.features else view.whole(x)
+
     if recipe.observable:
         (observed,) = supply.terms(recipe.observable)
         options["observables"] = {
             "variance": lambda mu: (mu if view.captured is None else mu.map(view.whole)).var(),
-            "term": lambda t, x, mu: observed(t, *view(x, mu)) + view.whole(x),
+            "term": lambda t, x, mu: observed(t, *view(x, mu)) + offset(t, x, mu),
         }
     if recipe.running_cost:
         (cost,) = supply.terms(recipe.running_cost)
-        options["running_cost"] = lambda t, x, mu: (cost(t, *view(x, mu)) - view.whole(x)).square()
+        options["running_cost"] = lambda t, x, mu: (
+            cost(t, *view(x, mu)) - offset(t, x, mu)
+        ).square()
     return options

@@ -9,9 +9,10 @@ import random
 import torch
 
 import torchmv as mv
+from random_models import features
 from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS, TRAITS, Trait
-from random_models.thresholds import THRESHOLDS, OwnTile
+from random_models.thresholds import OF_ALL_MODELS, OF_FEATURES, THRESHOLDS, OwnTile
 
 COMPILING_SCHEMES = {
     "Euler": mv.Euler,
@@ -31,7 +32,8 @@ ADAPTIVE_SCHEMES = {
     "adaptive Euler": lambda model: mv.AdaptiveEuler(model, tolerance=0.5),
     "adaptive Milstein": lambda model: mv.AdaptiveMilstein(model, tolerance=0.5),
 }
-SCHEMES = COMPILING_SCHEMES | IMPLICIT_SCHEMES | ADAPTIVE_SCHEMES
+_GENERAL_SCHEMES = COMPILING_SCHEMES | IMPLICIT_SCHEMES | ADAPTIVE_SCHEMES
+SCHEMES = _GENERAL_SCHEMES | {"BAOAB": mv.BAOAB}
 DIALS = ("attribute", "class", "module", "dict", "array", "closure", "new tensor", "buffer")
 
 # Sizes lie on both sides of thin products (4), unrolled sums (8), two compiled tiles (122), float32
@@ -46,7 +48,11 @@ _HALF = (len(_OTHERS) + 1) // 2
 # A kernel that runs eagerly has a model of its own, or it would keep another from being compiled.
 _FIRST_TERMS = [_OTHERS[k::_HALF] for k in range(_HALF)] + [[name] for name in _EAGER]
 _FIRST_TERMS += [["mean"], ["variance"]]  # The machine takes only short steps such as these.
+_FIRST_FEATURES = dict(enumerate(features.FIRST, len(_FIRST_TERMS)))
+_FIRST_TERMS += [["variance"]] * len(_FIRST_FEATURES)
 FIRST_MODELS = range(len(_FIRST_TERMS))
+# These degenerate, or have no derivative, where resampling has made particles equal.
+_UNTIED = {"rank", "density", "covariance_root", "open_convolution"}
 _COMPILABLE = [name for name, traits in TRAITS.items() if not traits & Trait.MAY_RUN_EAGERLY]
 
 
@@ -83,6 +89,37 @@ class Recipe:
     twice: bool  # the model changes and is solved again before the backward pass
     x0_requires_grad: bool
     thresholds: tuple[str, ...]
+    features: tuple[str, ...] = ()
+    events_see_the_free_step: bool = False  # the domain is wrapped around the events
+
+    def uses(self, *names):
+        return not set(names).isdisjoint(self.features)
+
+    @property
+    def events(self):
+        return self.uses(*features.EVENTS)
+
+    @property
+    def uneven(self):
+        return self.uses(*features.UNEVEN)
+
+    @property
+    def single(self):
+        return self.dtype == torch.float32
+
+    @property
+    def motions(self):
+        """The Brownian motions of each particle."""
+        return self.columns or self.d - self.constants
+
+    @property
+    def explicit(self):
+        return self.scheme in (*COMPILING_SCHEMES, "BAOAB")
+
+    @property
+    def differentiates(self):
+        """Whether a step takes derivatives of the diffusion."""
+        return "Milstein" in self.scheme or "Stratonovich" in self.features
 
     @property
     def numbers(self):
@@ -101,6 +138,7 @@ class Recipe:
         coefficients = self.drift + self.diffusion + self.common_diffusion
         return (
             _have(coefficients, trait)
+            or (Trait.EAGER_ONLY in trait and self.uses(*features.EAGER_ONLY))
             or (Trait.JUMPS in trait and self.selection_jumps)
             or (Trait.BY_ROW in trait and any("by_row" in name for name in self.derivations))
         )
@@ -122,15 +160,25 @@ def recipe(number):
         required = _FIRST_TERMS[number]
     else:
         required = [chance.choice(names), chance.choice(_COMPILABLE)]
+    if number in FIRST_MODELS:
+        chosen, suits = _FIRST_FEATURES.get(number, ((), bool))
+    else:
+        chosen, suits = features.draw(random.Random(f"features {number}")), bool
+    if not _fit(required, chosen):
+        required = ["expectation"]
+    schemes = [*_GENERAL_SCHEMES, *COMPILING_SCHEMES, "Euler", "Milstein"]
     # These choices stay for many draws, or the cheap and undemanding ones would crowd out the rest.
     while True:
-        scheme = chance.choice([*SCHEMES, *COMPILING_SCHEMES, "Euler", "Milstein"])
+        scheme = chance.choice(schemes + ["BAOAB"] * 30 * ("kinetic" in chosen))
         tiled = _have(required, Trait.PAIRS) and chance.random() < 0.5
         particles = chance.choice([123, 130, 183] if tiled else PARTICLES)
+        particles = chance.choice([7, 8, 9]) if number in _FIRST_FEATURES else particles
         width = chance.choice([61, 61, 122, 3] if tiled else [*WIDTHS, min(particles, 130)])
         for _ in range(200):
             drawn = _draw(number, required, scheme, particles, width, chance)
-            if _is_meaningful(drawn) and _is_quick(drawn) and _suits_the_quick_setting(drawn):
+            drawn = _with_features(drawn, chosen, chance) if chosen else drawn
+            tests = suits, _is_meaningful, _takes_its_features, _is_quick, _suits_the_quick_setting
+            if all(test(drawn) for test in tests):
                 return drawn
 
 
@@ -153,7 +201,7 @@ def _draw(number, required, scheme, particles, width, chance):
     # A value for each row rules out shards, so those derivations are the rarer ones.
     shares = [1 if "by_row" in name else 3 for name in DERIVATIONS]
     derivations = chance.choices(list(DERIVATIONS), shares, k=chance.choice([0, 0, 0, 1, 1, 2, 3]))
-    if number in FIRST_MODELS and number % 5 == 4:
+    if number in FIRST_MODELS and number % 5 == 4 and number not in _FIRST_FEATURES:
         derivations = list(DERIVATIONS)[number // 5 :][:1]
     d = particles if particles < 10 and sometimes(0.25) else chance.choice(DIMENSIONS)
     return Recipe(
@@ -185,7 +233,41 @@ def _draw(number, required, scheme, particles, width, chance):
         callback_every=chance.choice([1, 2, 2]),
         twice=sometimes(0.25),
         x0_requires_grad=sometimes(0.7),
-        thresholds=tuple(name for name in THRESHOLDS if moves(name)),
+        thresholds=tuple(name for name in OF_ALL_MODELS if moves(name)),
+    )
+
+
+def _with_features(r, chosen, chance):
+    moved = [name for name in OF_FEATURES if r.number in FIRST_MODELS or chance.random() < 0.5]
+    r = dataclasses.replace(
+        r,
+        features=chosen,
+        events_see_the_free_step=chance.random() < 0.5,
+        domain=chance.choice([r.domain] * 6 + ["box", "circle"]),
+        steps=(3 if r.number in FIRST_MODELS else r.steps) + 2 * ("stop" in chosen),
+        fine_steps=chance.choice([2, 3] if "times on the path" in chosen else [1, 1, 2, 3]),
+        saves=r.saves or "off-grid saves" in chosen,
+        thresholds=(*r.thresholds, *moved),
+    )
+    if "kinetic" in chosen:
+        r = dataclasses.replace(
+            r, drift=r.drift + r.diffusion, diffusion=(), common_diffusion=(), columns=None
+        )
+    return r
+
+
+def _fit(names, chosen):
+    """Whether ingredients go with features, most of which evaluate a model several times a step."""
+    tied = "resampling" in chosen and not _UNTIED.isdisjoint(names)
+    return not (tied or (chosen and _have(names, Trait.ONCE_A_STEP)))
+
+
+def _takes_its_features(r):
+    return _fit(r.ingredients, r.features) and not (
+        ("kinetic" in r.features and r.motions % 2)
+        or ("Stratonovich" in r.features and not r.diffusion + r.common_diffusion)
+        or ("delayed diffusion" in r.features and r.differentiates)
+        or ("resampling" in r.features and r.d == 1)
     )
 
 
@@ -196,6 +278,7 @@ def _have(names, trait):
 def _is_meaningful(r):
     """Whether the recipe describes an equation, and one that its scheme is documented to take."""
     jumps = _have(r.ingredients, Trait.JUMPS) or r.selection_jumps or r.domain == "circle"
+    jumps |= r.events or "stop" in r.features
     selects = any(name.startswith("selected") for name in r.derivations)
     return not (
         _have(r.beside_drift, Trait.DRIFT_ONLY)
@@ -220,16 +303,22 @@ def _suits_the_quick_setting(r):
     """A first model has a step that is short to trace, and gives Milstein's scheme work to do."""
     if r.number not in FIRST_MODELS:
         return True
-    differentiated = (r.diffusion + r.common_diffusion) * ("Milstein" in r.scheme)
+    if r.features and (not r.explicit or r.numbers > 100 or r.twice or r.has(Trait.BY_ROW)):
+        return False
+    if r.features and len(r.ingredients + r.derivations) > 2:
+        return False
+    if "Stratonovich" in r.features and (r.diffusion != ("variance",) or r.motions > 1):
+        return False
+    differentiated = (r.diffusion + r.common_diffusion) * r.differentiates
     if "Milstein" in r.scheme and not differentiated:
         return False
     terms = r.ingredients + differentiated + r.derivations
-    traced = r.scheme in COMPILING_SCHEMES and not r.has(Trait.EAGER_ONLY)
+    traced = r.explicit and not r.has(Trait.EAGER_ONLY)
     return not traced or sum(3 if "energy" in name else 1 for name in terms) <= 4
 
 
 def _is_quick(r):
-    milstein = "Milstein" in r.scheme
+    milstein = r.differentiates
     work = r.numbers * (r.columns or 1)
     if _have(r.ingredients, Trait.PAIRS):
         work *= r.particles * sum(_have([name], Trait.PAIRS) for name in r.ingredients)
@@ -241,12 +330,12 @@ def _is_quick(r):
         work *= max(1, r.width / r.d)
     if milstein:
         work *= 32 * r.d
-    if r.scheme not in COMPILING_SCHEMES:
+    if not r.explicit:
         work *= 8 * r.d
     dense_areas = milstein and r.levy_area not in ("auto", "legendre")
     return (
         work <= 1.4e6
-        and r.numbers <= 40_000
+        and r.numbers <= (4000 if r.features else 40_000)
         and not (dense_areas and r.numbers > 40)
         and not (milstein and len(r.diffusion + r.common_diffusion) > 2)
     )

@@ -26,10 +26,11 @@ class Outcome:
     warnings: list = dataclasses.field(default_factory=list)
     loops: list = dataclasses.field(default_factory=list)
 
-    def keep(self, solution, prefix=""):
+    def keep(self, solution, suffix=""):
         found = {"final": solution.final, "xs": solution.xs, "cost": solution.cost}
+        found |= {"shared": solution.shared, "state: steps": torch.tensor(solution.steps)}
         found |= solution.observables
-        self.values |= {prefix + name: value for name, value in found.items() if value is not None}
+        self.values |= {name + suffix: value for name, value in found.items() if value is not None}
         self.compiled &= solution.compiled
 
     def keep_state(self, problem):
@@ -71,8 +72,8 @@ def running(recipe, engine, gradients):
         stack.enter_context(torch.set_grad_enabled(gradients))
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
-        if engine != "reference":
-            stack.enter_context(thresholds.moved(recipe))
+        among = thresholds.CHANGING_THE_VALUES if engine == "reference" else thresholds.THRESHOLDS
+        stack.enter_context(thresholds.moved(recipe, among))
         if engine in ("traced", "inductor"):
             mode = "auto" if "automatic compilation" in recipe.thresholds else "prefer"
         if engine in ("replayed", "machine"):
@@ -105,7 +106,7 @@ def run(recipe, engine="reference", gradients=True, recompute=False, shift=0.0, 
         outcome.keep_state(problem)
         if recipe.twice:
             problem.turn(0.8)
-            outcome.keep(mv.solve(problem.stepper, problem.x0.flip(-2), **options), "second ")
+            outcome.keep(mv.solve(problem.stepper, problem.x0.flip(-2), **options), " again")
         if gradients:
             outcome.differentiate(problem)
     return outcome

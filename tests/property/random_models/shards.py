@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-import torchmv as mv
+from random_models.interruptions import at_once
 from random_models.problem import Problem
 from random_models.runs import Outcome, running
 
@@ -30,12 +30,12 @@ class Pair:
     def __init__(self, folder):
         self.folder, self.processes, self.pipes = folder, [], []
 
-    def run(self, recipe, engine):
-        """The outcome of the whole system."""
+    def run(self, recipe, engine, way=at_once):
+        """The outcome of the whole system, when it is solved in a ``way`` of `interruptions`."""
         if not self.processes:
             self._start()
         for pipe in self.pipes:
-            pipe.send((recipe, engine))
+            pipe.send((recipe, engine, way))
         try:
             first, second = (self._answer(pipe) for pipe in self.pipes)
         except BaseException:
@@ -45,7 +45,7 @@ class Pair:
             raise first
         assert first.compiled == second.compiled
         for name, value in first.values.items():
-            if name == "variance" or name.startswith("state"):
+            if name in ("variance", "shared") or name.startswith("state"):
                 assert torch.equal(value, second.values[name]), f"The processes differ in {name}."
             else:
                 first.values[name] = torch.cat([value, second.values[name]], -2)
@@ -85,10 +85,10 @@ def _serve(store, rank, pipe):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", store.as_uri(), rank=rank, world_size=2)
     while True:
-        recipe, engine = pipe.recv()
+        recipe, engine, way = pipe.recv()
         faulthandler.dump_traceback_later(_PATIENCE - 10, file=sys.__stderr__)
         try:
-            answer = _solve_shard(recipe, engine, rank)
+            answer = _solve_shard(recipe, engine, way, rank)
         except ValueError as error:
             answer = Refusal(str(error))
         except Exception:
@@ -97,11 +97,10 @@ def _serve(store, rank, pipe):
         pipe.send_bytes(pickle.dumps(answer))
 
 
-def _solve_shard(recipe, engine, rank):
+def _solve_shard(recipe, engine, way, rank):
     with running(recipe, engine, gradients=False) as (outcome, mode):
         problem = Problem(recipe)
-        x0 = problem.x0.split(shard_sizes(recipe), -2)[rank]
-        options = problem.options | {"compile": mode, "group": dist.group.WORLD}
-        outcome.keep(mv.solve(problem.stepper, x0, **options))
+        problem.x0 = problem.x0.split(shard_sizes(recipe), -2)[rank]
+        way(outcome, problem, compile=mode, group=dist.group.WORLD)
         outcome.keep_state(problem)
     return outcome

@@ -1,9 +1,9 @@
 """Every size at which the code changes its method. Nothing else here knows a private name.
 
-The reference run keeps all of them as they are. The other runs of a model move some of them, so
-that a small system lands on the other side. `recipes` crosses the rest with real sizes: the rows
-of a compiled tile, the fused loop (one Brownian motion or more, on a finer path or not), the
-choice of the areas' method, and random batches that take all particles.
+The reference run keeps them as they are, unless they change the values. The other runs of a model
+move some, so that a small system lands on the other side. `recipes` crosses the rest with real
+sizes: the rows of a compiled tile, the fused loop (one Brownian motion or more, on a finer path or
+not), the choice of the areas' method, and random batches that take all particles.
 """
 
 import contextlib
@@ -24,17 +24,18 @@ class Share(NamedTuple):
 
 
 class OwnTile(NamedTuple):
-    """A tile of pairs for one module alone, since general kernels would be too slow with it."""
+    """A device's ``size`` for one module alone, since others would be too slow with it."""
 
     of: Callable
+    size: str = "pair_tile"
 
     def devices(self, recipe):
-        tuning = dataclasses.replace(devices.CPU, pair_tile=max(1, self.of(recipe)))
+        tuning = dataclasses.replace(devices.CPU, **{self.size: max(1, self.of(recipe))})
         return types.SimpleNamespace(tuning=lambda device: tuning)
 
 
 MOST_OF_THE_STATE = Share(lambda r: 2 * r.numbers // 3)
-THRESHOLDS = {
+OF_ALL_MODELS = {
     "eager tile of pairs": (
         "devices.CPU",
         "pair_tile",
@@ -79,6 +80,18 @@ THRESHOLDS = {
     "message between shards": ("parallel.shards", "_MESSAGE", MOST_OF_THE_STATE),
     "parts of a checkpoint": ("storage.checkpoint", "_FEW_PARTS", 1),
 }
+OF_FEATURES = {
+    "fine steps in an event's draw": (
+        "events.draws",
+        "devices",
+        OwnTile(lambda r: 2 * r.numbers // r.d * r.motions, "noise_block"),
+    ),
+    "padding of an event's draw": ("events.draws", "_FEWEST_LANES", 1),
+    "groups of Brownian motions": ("noise.driver", "_SEPARATE_MOTIONS", 2),
+}
+THRESHOLDS = OF_ALL_MODELS | OF_FEATURES
+# Beyond this one an estimate replaces an exact sum, so the reference run has to move it too.
+CHANGING_THE_VALUES = {"groups of Brownian motions"}
 
 
 def owner(name):
@@ -87,10 +100,10 @@ def owner(name):
 
 
 @contextlib.contextmanager
-def moved(recipe):
+def moved(recipe, among=THRESHOLDS):
     """Move the recipe's thresholds."""
     with contextlib.ExitStack() as stack:
-        for name in recipe.thresholds:
+        for name in (name for name in recipe.thresholds if name in among):
             _, attribute, value = THRESHOLDS[name]
             if isinstance(value, Share):
                 value = max(1, value.of(recipe))
