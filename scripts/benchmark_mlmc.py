@@ -14,8 +14,8 @@ from pathlib import Path
 from statistics import fmean, linear_regression
 
 import torchmv as mv
+from torchmv.drawing.orders import draw_with_bars
 from torchmv.reporting.figures import new_figure, save_figure
-from torchmv.reporting.orders import draw_with_bars
 from torchmv.reporting.result import Curve
 from torchmv.studies.mlmc_estimate import MultilevelEstimate
 from torchmv.tables import format_table, write_csv

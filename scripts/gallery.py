@@ -1,6 +1,7 @@
 """Draw the figures of docs/gallery from the code that its pages show.
 
     python scripts/gallery.py [NAME ...] [--output docs/figures/gallery]
+    python scripts/gallery.py --first-page    # the figures of docs/index.md instead
 
 An entry is a section of a page. Its Python blocks run in a namespace of their own, check the known
 answer and save the figure. This script adds the common style, and makes the files small.
@@ -90,15 +91,28 @@ def draw(entry: Entry, output: Path) -> Path:
     return output / file
 
 
+def draw_first_page(output: Path) -> None:
+    """Run the code of the manual's first page, which saves its figures into the folder `output`."""
+    page, namespace = DOCS / "index.md", {"__name__": "example"}
+    with contextlib.chdir(output), plt.rc_context({"savefig.dpi": 120}):
+        for block in Entry(page, "", page.read_text("utf-8")).blocks("python"):
+            exec(compile(block, page.name, "exec"), namespace)
+    plt.close("all")
+
+
 def main(arguments: list[str] | None = None) -> None:
     known = {entry.name: entry for entry in entries()}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(known)}")
     parser.add_argument("--output", type=Path, default=FIGURES, help="the folder of the figures")
+    parser.add_argument("--first-page", action="store_true", help="draw those of docs/index.md")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.names if name not in known]:
         parser.error(f"no entry is named {unknown[0]}; choose from {', '.join(known)}")
     plt.switch_backend("agg")
+    if options.first_page:
+        draw_first_page(FIGURES.parent if options.output == FIGURES else options.output)
+        return
     for name in options.names or known:
         start = time.perf_counter()
         file = draw(known[name], options.output)

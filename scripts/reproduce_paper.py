@@ -18,11 +18,11 @@ from pathlib import Path
 import torch
 
 import torchmv as mv
+from torchmv.drawing.orders import draw_errors
 from torchmv.errors import AccuracyWarning
 from torchmv.experiments.study import error_curve
 from torchmv.models import Example1, Example2, Example3, Example4, Example5
 from torchmv.reporting.figures import new_figure, save_figure
-from torchmv.reporting.orders import draw_errors
 from torchmv.studies.orders import ORDER_RESOLUTION, Study
 from torchmv.tables import write_csv
 
