@@ -270,3 +270,18 @@ def test_nothing_is_made_on_another_device_than_the_particles(name):
 def test_a_gpu_gives_the_sums(name, randn):
     (call, plain), x = ALL[name], randn(2, N, 2)
     assert_close(call(x.cuda(), mv.EmpiricalMeasure(x.cuda())).cpu(), plain(x, x))
+
+
+def test_a_tiled_energy_may_capture_a_value_of_the_outer_measure(randn, small_tiles):
+    def call(x, mu):
+        scale = mu.var()
+        return mu.gradient(
+            lambda nu: nu.expect(lambda y: nu.interact(lambda a, b: scale * (a - b).cos(), y)).sum()
+        )
+
+    def plain(y):
+        return -2 * y.var(0, correction=0) * pair_sum(lambda a, b: (a - b).sin(), y, y, shares(y))
+
+    x = randn(N, 2)
+    expected = N * torch.autograd.functional.jacobian(plain, x).transpose(1, 2)
+    assert_close(mv.lions_derivative(call, x), expected, **EXACT)

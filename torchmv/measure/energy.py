@@ -55,13 +55,15 @@ def _slope(energy: Energy, measure_at: Callable[[Tensor], Measure], points: Tens
         with torch.inference_mode(False), torch.no_grad():
             return _slope(energy, measure_at, points.clone())
 
-    def total(y: Tensor) -> Tensor:
+    def with_slope(y: Tensor) -> tuple[Tensor, Tensor]:
         with FiniteRoots():
-            return _checked_sum(energy(measure_at(y)), y.shape[:-2])
+            total = _checked_sum(energy(measure_at(y)), y.shape[:-2])
+        # A graph of the reverse pass keeps every tile of pairs, so it is made only for a gradient.
+        tracked = _torch.needs_gradient(torch.func.debug_unwrap(total, recurse=False))
+        return total, torch.autograd.grad(total, y, create_graph=tracked)[0]
 
-    value, pull = torch.func.vjp(total, points)[:2]
-    # A graph of the reverse pass would keep every tile of pairs.
-    return pull(torch.ones_like(value), create_graph=_torch.needs_gradient(value))[0]
+    # Tiles cannot be recomputed under forward mode once the transform has ended.
+    return torch.func.vjp(with_slope, points, has_aux=True)[-1]
 
 
 def _checked_sum(value: object, replicas: torch.Size) -> Tensor:
