@@ -134,7 +134,7 @@ def eventful():
     def kick(t, x, mu, fired, u):
         return x + 0.2 * mu.where(fired).mass - fired * (0.5 + u)
 
-    model = Remembering(lambda x, mu: mu.shared - 3 * mu.past(0.3).atoms.var(-2, keepdim=True) + x)
+    model = Remembering(lambda x, mu: mu.shared - 3 * mu.past(0.3).var() + mu.past(0.2).atoms)
     crossing = mv.Crossing(lambda t, x, mu: 1 - x[..., :1], kick, marks=1)
     jumps = mv.Poisson(lambda t, x, mu: x[..., :1].sigmoid(), kick, 2, marks=1)
     return mv.WithEvents(mv.Euler(model), crossing, jumps, mv.Resampling(1, 0.9))
@@ -291,6 +291,9 @@ def refusals():
         ),
         "network": lambda: solve(
             mv.Euler(Model(lambda x, mu: mu.interact(mv.Network(torch.sub, particles(N, N)), x)))
+        ),
+        "mixed past": lambda: solve(
+            mv.Euler(Model(lambda x, mu: mu.past(1).atoms.mean(-2, keepdim=True))), delay=1
         ),
         "two measures": lambda: solve(mv.Euler(Model(two_measures))),
         "no weight": lambda: solve(

@@ -270,7 +270,8 @@ class ProbeMeasure(EmpiricalMeasure):
 
     @property
     def atoms(self) -> Tensor:
-        self.handed_out.append(True)
+        if self._lag is None:
+            self.handed_out.append(True)
         return super().atoms
 
     def bounds(self, values: Tensor, points: Tensor | None = None) -> tuple[Tensor, Tensor]:

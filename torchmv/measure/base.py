@@ -78,7 +78,8 @@ class Measure:
     @property
     def atoms(self) -> Tensor:
         """The particles, ``(..., N, d)``. After `where` or `weighted` they are still all there."""
-        return self.contents()[0]
+        # The past has a row for each of a coefficient's particles, also in a sharded run.
+        return self.contents()[0] if self._lag is None else self.local_atoms
 
     @property
     def size(self) -> int:
