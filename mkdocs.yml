@@ -119,6 +119,7 @@ nav:
           - measure.md
           - populations.md
           - kernels.md
+          - domains.md
           - events.md
           - time.md
           - forms.md

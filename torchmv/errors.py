@@ -59,6 +59,8 @@ class DivergenceError(RuntimeError):
             "(taming=Taming()) or an implicit scheme; otherwise take more steps, and check that "
             "the coefficients (and, for Milstein, the diffusion's derivative) are defined wherever "
             "the particles go."
+            + " A kernel of mu.interact must be finite at x = y too."
+            * (step == 1)
         )
         self.step, self.time, self.count, self.state = step, time, count, state
 

@@ -290,3 +290,16 @@ def test_forward_mode_gets_the_warning_too(equation):
     stepper, x0 = mv.WithEvents(mv.Euler(equation()), mv.Crossing(lower, same)), torch.zeros(3, 1)
     with pytest.warns(mv.AccuracyWarning, match="misses the timing"):
         torch.func.jvp(lambda x: mv.solve(stepper, x, t1=1, steps=1).final, (x0,), (x0 + 1,))
+
+
+def test_a_particle_that_resets_have_left_behind_gets_a_warning(equation):
+    def run(effect):
+        stepper = mv.WithEvents(
+            mv.Euler(equation(lambda t, x, mu: 1.0)), mv.Crossing(lower, effect)
+        )
+        mv.solve(stepper, torch.tensor([[0.5], [1.5]]), t1=1, steps=4)
+
+    with pytest.warns(RuntimeWarning, match="will not fire until they come back"):
+        run(lambda t, x, mu, fired, u: torch.where(fired, 0, x))
+    with warnings.catch_warnings(action="error"):
+        run(same)  # It absorbs them.

@@ -292,6 +292,9 @@ def refusals():
         "network": lambda: solve(
             mv.Euler(Model(lambda x, mu: mu.interact(mv.Network(torch.sub, particles(N, N)), x)))
         ),
+        "mixing effect": lambda: solve(
+            mv.WithEvents(euler, mv.Poisson(0.1, lambda t, x, mu, f, u: x + f.sum(-2, True), 0.1))
+        ),
         "mixed past": lambda: solve(
             mv.Euler(Model(lambda x, mu: mu.past(1).atoms.mean(-2, keepdim=True))), delay=1
         ),

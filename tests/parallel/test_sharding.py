@@ -59,6 +59,7 @@ REFUSALS = {
     "stepper": "Whole cannot be sharded",
     "random batch": "RandomBatch works only",
     "network": "A Network fixes the number of particles, so it cannot be sharded",
+    "mixing effect": "the effect of Poisson differs",
     "mixed past": "the drift differs",
     "two measures": "can call only the measure that integrates it",
     "no weight": "All log-weights in mu.weighted are -inf",

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchmv import _torch, arguments
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.values import Evaluation
+from torchmv.errors import warn_caller
 from torchmv.events.bridge import crossed_within, level_and_noise
 from torchmv.events.event import Effect, Firing, Moment, function, set_rows
-from torchmv.measure import surroundings
+from torchmv.measure import guard, surroundings
 from torchmv.measure.empirical import EmpiricalMeasure
 
 _LEVEL = "The level of Crossing"
@@ -64,6 +65,9 @@ class Crossing(Firing):
                 "particles only through mu: mu.mean() rather than x.mean(-2)."
             )
 
+    def functions(self) -> dict[str, Evaluation]:
+        return {**super().functions(), "level": self.level}
+
     def extra_repr(self) -> str:
         return f"marks={self.marks}, bridge={self.bridge}"
 
@@ -74,6 +78,8 @@ class Watch:
     Attributes:
         due: the particles ``(..., N, 1)`` that have crossed and not yet fired.
     """
+
+    _sunk: Tensor  # These were at or below zero when the first effect came.
 
     def __init__(self, event: Crossing, number: int, start: Moment, end: Moment) -> None:
         self.event, self.number, self._turns = event, number, 0
@@ -101,6 +107,8 @@ class Watch:
     def fire(self, now: Moment) -> Tensor:
         """The particles after the effect of those that are due."""
         fired, self._turns = self.due, self._turns + 1
+        if self._turns == 1:
+            self._sunk = fired & ~self._above
         # One that has crossed and come back is below its level as far as this effect goes.
         self.due, self._above = torch.zeros_like(fired), self._above & ~fired
         if self._turns > 2:
@@ -122,7 +130,15 @@ class Watch:
         self._above = above
 
     def end(self) -> None:
-        """Leave a record for the next step."""
+        """Leave a record for the next step, and warn of particles that a reset has missed."""
+        missed = self._turns and guard.can_raise(self.due) and not self._above.all()
+        if missed and (self._sunk & self._above).any():
+            warn_caller(
+                "The effect of a Crossing resets particles to a positive level, but others are "
+                "left at or below zero, and will not fire until they come back. Start all "
+                "particles at a positive level, and reset them to one however far they overshoot. "
+                "Give those that are meant not to fire a positive level."
+            )
         if (around := surroundings.current.get()) is not None and around.counts is not None:
             around.above[str(self.number)] = self._above
 

@@ -83,6 +83,10 @@ class Event(nn.Module):
     def check(self, probe: Probe) -> None:
         """Raise if this event would be silently wrong."""
 
+    def functions(self) -> dict[str, Evaluation]:
+        """The user's functions by name, each as one of (t, x, mu), to try them on shards."""
+        return {}
+
     def has_moving_times(self, probe: Probe) -> bool:
         """Whether the particles or a parameter may decide when it happens."""
         return True
@@ -108,7 +112,8 @@ class Firing(Event):
         if not isinstance(after, Tensor) or after.shape != x.shape:
             raise ShapeError(
                 f"{name} must return all particles, {tuple(x.shape)}, with their constants; got "
-                f"{shape_or_type(after)}. Write torch.where(fired, new, x)."
+                f"{shape_or_type(after)}. Write torch.where(fired, new, x), and set marks= if it "
+                "uses u."
             )
         if version != _torch.version(x):
             raise ValueError(
@@ -129,6 +134,15 @@ class Firing(Event):
             return [self.effect(t, x, mu, fired, x.new_full((*x.shape[:-1], self.marks), 0.5))]
 
         self.require_separate_replicas("effect", effect, probe)
+
+    def functions(self) -> dict[str, Evaluation]:
+        def effect(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
+            first = x.narrow(-1, 0, 1)
+            # Flags and marks depend on the particle alone, and look random.
+            marks = (1e4 * first).sin().abs().clamp(0.01, 0.99).expand(*x.shape[:-1], self.marks)
+            return self.effect(t, x, mu, (1e3 * first).sin() > 0, marks)
+
+        return {"effect": effect}
 
     def require_separate_replicas(self, name: str, f: Any, probe: Probe) -> None:
         def prepared(t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Any:

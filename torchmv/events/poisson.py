@@ -75,6 +75,9 @@ class Poisson(Firing):
         super().check(probe)
         self.require_separate_replicas("rate", lambda *at: [self._function(*at)], probe)
 
+    def functions(self) -> dict[str, Evaluation]:
+        return {**super().functions(), "rate": self._function}
+
     def has_moving_times(self, probe: Probe) -> bool:
         try:
             with Iterate(probe.x) as followed:

@@ -6,7 +6,7 @@ atom there, whose share is too small to change F.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -63,7 +63,7 @@ def _slope(energy: Energy, measure_at: Callable[[Tensor], Measure], points: Tens
         return total, torch.autograd.grad(total, y, create_graph=tracked)[0]
 
     # Tiles cannot be recomputed under forward mode once the transform has ended.
-    return torch.func.vjp(with_slope, points, has_aux=True)[-1]
+    return cast(Tensor, torch.func.vjp(with_slope, points, has_aux=True)[-1])
 
 
 def _checked_sum(value: object, replicas: torch.Size) -> Tensor:

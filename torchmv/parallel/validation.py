@@ -13,6 +13,7 @@ from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import Evaluation, diffusion_at, drift_at
+from torchmv.events.event import Event
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.grid import Grid
@@ -89,6 +90,9 @@ class ShardingCheck:
         self.particle_axis("the diffusion", lambda *at: diffusion_at(model, *at).own)
         if self.probe.sizes[1]:
             self.particle_axis("the common diffusion", lambda *at: diffusion_at(model, *at).common)
+        for event in (each for each in stepper.modules() if isinstance(each, Event)):
+            for name, f in event.functions().items():
+                self.particle_axis(f"the {name} of {type(event).__name__}", f)
         assert isinstance(path, BrownianPath)
         path = path.continuing(path.numbering.step, None)
         path = replace(path, resolution=1, levy_area="legendre")

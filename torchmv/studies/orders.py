@@ -104,8 +104,12 @@ class Study:
     def asymptotic(self) -> bool:
         """Whether three or more errors fall along a line, as far as the replicas can tell.
 
-        It is also False if inaccurate Lévy areas add an error that falls more slowly.
+        It is also False if inaccurate Lévy areas add an error that falls more slowly, or if the
+        order's interval is too wide to tell whole orders apart.
         """
+        low, high = self.interval
+        if self.replicas >= 8 and high - low > 1:
+            return False
         areas = self._areas
         if areas is not None and not areas.order > self.order - ORDER_RESOLUTION:
             return False
