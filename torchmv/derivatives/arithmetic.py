@@ -45,6 +45,7 @@ def with_constant_operand(func: Any, first: Any, second: Any) -> Tensor | None:
 
 
 def _split(value: Any) -> tuple[Any, Any]:
-    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+    dense = isinstance(value, Tensor) and value.layout is torch.strided
+    if dense and (value.is_floating_point() or value.is_complex()):
         return unpack_dual(value)
     return value, None

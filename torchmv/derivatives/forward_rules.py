@@ -82,8 +82,7 @@ class OwnTangents(TorchFunctionMode):
 
 
 def _arithmetic(func: Any, args: Any, kwargs: Any) -> Tensor | None:
-    dense = all(x.layout is torch.strided for x in args if isinstance(x, Tensor))
-    applies = len(args) == 2 and not kwargs and dense and _has_only_tangents(args)
+    applies = len(args) == 2 and not kwargs and _has_only_tangents(args)
     return arithmetic.with_constant_operand(func, *args) if applies else None
 
 

@@ -75,6 +75,12 @@ class Measure:
                 "constant_coordinates", constant_coordinates, 0, atoms.shape[-1] - 1
             )
 
+    def __copy__(self) -> Self:
+        """Every step copies its measure, and this is several times as fast as the default."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
     @property
     def atoms(self) -> Tensor:
         """The particles, ``(..., N, d)``. After `where` or `weighted` they are still all there."""
