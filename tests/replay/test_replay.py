@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import threading
 import time
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -115,6 +116,27 @@ def test_a_model_that_prints_counts_or_reads_the_clock_is_called_in_every_step(
     ):
         mv.solve(mv.Euler(equation(drift)), X0, t1=1.0, steps=8)
     assert not replayed and len(calls) == 8 and capsys.readouterr().out.count("x") >= 8
+
+
+def test_parameters_in_a_named_tuple_are_replayed_and_their_changes_seen(equation, replayed):
+    class Parameters(NamedTuple):
+        rate: float
+        levels: np.ndarray
+
+    def drift(t, x, mu):
+        return float(given.levels[0]) - given.rate * x
+
+    def exact():
+        rest = given.levels[0] / given.rate
+        return rest + (X0 - rest) * (1 - given.rate / 8) ** 8
+
+    given, stepper = Parameters(1.0, np.ones(1)), mv.Euler(equation(drift, lambda t, x, mu: 0.0))
+    assert_close(both(stepper)[0].final, exact())
+    assert replayed
+    given = given._replace(rate=2.0)
+    assert_close(both(stepper)[0].final, exact())
+    given.levels[0] = 3.0
+    assert_close(both(stepper)[0].final, exact())
 
 
 def test_an_error_in_a_later_step_is_the_eager_one(equation, replayed):

@@ -1,5 +1,6 @@
 """What can be told about a class, a package or a function without running it."""
 
+import collections
 import datetime
 import decimal
 import dis
@@ -25,11 +26,13 @@ _MACHINERY = (
     "torchmv.solver.model_checks",
 )
 _MACHINERY_PREFIXES = tuple(f"{name}." for name in _MACHINERY)
+_FIELD_OF_A_NAMED_TUPLE = type(vars(collections.namedtuple("Tuple", "field"))["field"])
 _IMMUTABLE = (
     *(np.generic, np.dtype, np.ufunc, np.finfo, torch.dtype, torch.device, torch.finfo),
     *(datetime.date, datetime.timedelta, decimal.Decimal, re.Pattern, types.EllipsisType),
     *(types.MemberDescriptorType, types.GetSetDescriptorType, types.MethodDescriptorType),
     *(types.WrapperDescriptorType, type(threading.Lock()), type(threading.RLock())),
+    _FIELD_OF_A_NAMED_TUPLE,
 )
 # These keep their state in their objects and in the global random generators.
 CORE = frozenset({"torch", "torchmv", "numpy", *sys.stdlib_module_names})
