@@ -24,7 +24,7 @@ from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS, Trait
 from random_models.plain_run import plain_run
 from random_models.problem import PowerCut, Problem
-from random_models.recipes import FIRST_MODELS, recipe
+from random_models.recipes import FIRST_MODELS, MODELS_FOR_THE_MACHINE, recipe
 from random_models.runs import TOLERANCE, require_agreement, run, running
 from random_models.shards import Pair, Refusal, shard_sizes
 
@@ -95,6 +95,8 @@ def ending(r, engine, outcome, excused=False):
     if r.has(Trait.EAGER_ONLY):
         assert not (outcome.compiled or outcome.loops), "An eager kernel was recorded or compiled."
         return "agreed" if engine == "eager" else "ran eagerly"
+    if engine == "machine" and r.number in MODELS_FOR_THE_MACHINE:
+        assert outcome.compiled, "The machine did not take a step that was chosen for it."
     if engine in ("replayed", "machine"):
         return "compiled" if outcome.compiled else "replayed" if outcome.loops else "ran eagerly"
     if engine not in ("traced", "inductor") or outcome.compiled:
@@ -195,11 +197,18 @@ def last_step(r):
     return int(run(r).values["state: steps"])
 
 
-def resume(r, engine, file, fail_at=None):
+def interrupt(r, engine, file, step):
+    """The outcome, without values, of a run that fails at ``step`` and leaves ``file``."""
+    with running(r, engine, gradients=False) as (found, mode), pytest.raises(PowerCut):
+        interruptions.with_checkpoint(found, Problem(r), file, step, compile=mode)
+    return found
+
+
+def resume(r, engine, file):
     """The outcome of a fresh model with the checkpoint ``file``, and its callback's steps."""
     with running(r, engine, gradients=False) as (found, mode):
         problem = Problem(r)
-        steps = interruptions.with_checkpoint(found, problem, file, fail_at, compile=mode)
+        steps = interruptions.with_checkpoint(found, problem, file, compile=mode)
         found.keep_state(problem)
     return found, steps
 
@@ -207,12 +216,15 @@ def resume(r, engine, file, fail_at=None):
 def resumed(r, engine, request):
     """A fresh model goes on from the checkpoint of a run that failed in its last step."""
     r, file = replace(r, twice=False), request.getfixturevalue("tmp_path") / "run.pt"
-    with pytest.raises(PowerCut):
-        resume(r, engine, file, fail_at=last_step(r))
+    earlier = interrupt(r, engine, file, last_step(r))
     found, steps = resume(r, engine, file)
+    # Only the first part warns of a fallback, since the second follows the checkpoint.
+    found.warnings += earlier.warnings
+    found.loops = [*earlier.loops, *found.loops]
     assert steps == [last_step(r)], "The run did not go on from its last checkpoint."
     require_agreement(found, run(r), TOLERANCE[r.dtype])
-    require_agreement(found, run(r, engine, gradients=False), tolerance=0)
+    require_agreement(found, whole := run(r, engine, gradients=False), tolerance=0)
+    assert found.compiled == whole.compiled, "The resumed run took another kind of step."
     if "stop" in r.features:  # The file of a run that has stopped must not lead any further.
         require_agreement(resume(r, engine, file)[0], found, tolerance=0)
     return ending(r, engine, found)
@@ -263,8 +275,7 @@ def resumed_across_shards(r, engine, request):
     """Two processes go on from the checkpoint of one, and one from that of two."""
     r, folder = replace(r, twice=False, levy_area="legendre"), request.getfixturevalue("tmp_path")
     cut = min(2 * r.callback_every, last_step(r))
-    with pytest.raises(PowerCut):
-        resume(r, engine, folder / "one.pt", fail_at=cut)
+    interrupt(r, engine, folder / "one.pt", cut)
     sharded(r, engine, request, partial(interruptions.with_checkpoint, file=folder / "one.pt"))
     way = partial(interruptions.leaving_checkpoint, file=folder / "two.pt", step=cut)
     sharded(r, engine, request, way)

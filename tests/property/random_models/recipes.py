@@ -47,7 +47,9 @@ _OTHERS = [name for name in INGREDIENTS if name not in _EAGER]
 _HALF = (len(_OTHERS) + 1) // 2
 # A kernel that runs eagerly has a model of its own, or it would keep another from being compiled.
 _FIRST_TERMS = [_OTHERS[k::_HALF] for k in range(_HALF)] + [[name] for name in _EAGER]
-_FIRST_TERMS += [["mean"], ["variance"]]  # The machine takes only short steps such as these.
+_SHORT = [["mean"], ["variance"]]  # The machine takes only short steps such as these.
+MODELS_FOR_THE_MACHINE = range(len(_FIRST_TERMS), len(_FIRST_TERMS) + len(_SHORT))
+_FIRST_TERMS += _SHORT
 _FIRST_FEATURES = dict(enumerate(features.FIRST, len(_FIRST_TERMS)))
 _FIRST_TERMS += [["variance"]] * len(_FIRST_FEATURES)
 FIRST_MODELS = range(len(_FIRST_TERMS))
