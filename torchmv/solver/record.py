@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchmv import _torch, memory
 from torchmv.coefficients.values import Evaluation, as_time
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import AREAS, COEFFICIENTS
@@ -18,6 +17,7 @@ from torchmv.replay.step import Output
 from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
 from torchmv.solver.problem import Problem
+from torchmv.solver.stack import Stack
 from torchmv.solver.times import Times, positions
 from torchmv.tables import Row, brief, html_table
 
@@ -31,6 +31,7 @@ Observable = Callable[..., Tensor]
 MAX_LISTED = 6  # observables that a printed solution names
 
 
+# Stored solutions name this class by the path of this module.
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The result of `solve`. Pass it to `solve` in place of ``x0`` to continue the run.
@@ -154,66 +155,6 @@ def _dtype(value: Tensor) -> str:
     return str(value.dtype).removeprefix("torch.")
 
 
-class _Stack:
-    """Values at a known number of times, in one tensor unless they are differentiated or mapped."""
-
-    def __init__(self, name: str, length: int) -> None:
-        self.name, self.length, self.filled = name, length, 0
-        self._stored: Tensor | None = None
-        self._tracked: dict[int, Tensor] = {}
-
-    def reserve(self, like: Tensor) -> None:
-        nbytes = self.length * like.numel() * like.element_size()
-        advice = "Keep fewer times, or keep observables in place of states."
-        memory.require(nbytes, f"{self.name} at {self.length:,} times", advice, like.device)
-        self._stored = like.new_empty((self.length, *like.shape))
-
-    def put(self, row: int, value: Tensor) -> None:
-        if self._stored is None:
-            self.reserve(value)
-        assert self._stored is not None
-        if value.shape != self._stored.shape[1:]:
-            raise ValueError(
-                f"The shape of {self.name} changed from {tuple(self._stored.shape[1:])} to "
-                f"{tuple(value.shape)} during the run."
-            )
-        if value.dtype != self._stored.dtype:  # A first value may be an integer, such as 0.
-            self._stored = self._stored.to(torch.promote_types(self._stored.dtype, value.dtype))
-        if value.requires_grad or _torch.is_transformed(value):
-            self._tracked[row] = value.clone()  # A callback may write to it later.
-        else:
-            # Unlike the method, the operator also takes fake CUDA tensors on a CPU build.
-            torch.ops.aten.copy_(self._stored.select(0, row), value)
-        self.filled = max(self.filled, row + 1)
-
-    def memory(self, rows: range, like: Tensor) -> Tensor:
-        """These rows, which the caller will fill with values such as ``like``."""
-        if self._stored is None:
-            self.reserve(like)
-        assert self._stored is not None
-        if like.shape != self._stored.shape[1:] or like.dtype != self._stored.dtype and rows:
-            self.put(rows.start, like)  # It refuses another shape, and widens the type.
-        self.filled = max(self.filled, rows.stop) if rows else self.filled
-        return self._stored[rows.start : rows.stop]
-
-    def refill(self, values: Tensor) -> None:
-        """Start from the `values` of an earlier run."""
-        if self._stored is None:
-            self.reserve(values[0])
-        assert self._stored is not None
-        self.filled = len(values)
-        self._stored.narrow(0, 0, self.filled).copy_(values)
-
-    def values(self) -> Tensor:
-        """What has been appended so far."""
-        if self._stored is None:
-            return torch.empty(0)
-        stored = self._stored.narrow(0, 0, self.filled)
-        if not self._tracked:
-            return stored
-        return torch.stack([self._tracked.get(k, row) for k, row in enumerate(stored)])
-
-
 class Record:
     """Collects states and observables at positions on the path's fine grid.
 
@@ -252,10 +193,10 @@ class Record:
             self.observations = self._positions("observe_at", observe_at)
         elif self.saves is not None:
             self.observations = self.saves
-        self.states = _Stack("the saved states", len(self.saves or ()))
+        self.states = Stack("the saved states", len(self.saves or ()))
         self.states.reserve(problem.x0)
         count = len(self.observations)
-        self.observed = {name: _Stack(f"observable {name!r}", count) for name in self.functions}
+        self.observed = {name: Stack(f"observable {name!r}", count) for name in self.functions}
         self.rate = None if running_cost is None else full_signature("running_cost", running_cost)
         # Only a function of (t, x, mu), which `full_signature` leaves as it is, can capture x.
         outputs = {f"observable {k!r}": f for k, f in self.functions.items()}
@@ -282,7 +223,7 @@ class Record:
         """
         if self.stop is not None:
             return ()
-        ratio, kept = self.driver.ratio, list[tuple[Evaluation, Sequence[float], _Stack]]()
+        ratio, kept = self.driver.ratio, list[tuple[Evaluation, Sequence[float], Stack]]()
         kept.append((lambda t, x, mu: x, self.saves or (), self.states))
         kept += [(f, self.observations, self.observed[name]) for name, f in self.functions.items()]
         outputs = []
@@ -347,7 +288,7 @@ class Record:
             _carried=carried or None,
         )
 
-    def _all(self) -> dict[str, _Stack]:
+    def _all(self) -> dict[str, Stack]:
         return {"xs": self.states, **{f"observable {k}": v for k, v in self.observed.items()}}
 
     def _drew_areas(self) -> bool:
