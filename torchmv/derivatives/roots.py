@@ -21,7 +21,8 @@ from torchmv.outer_modes import uncompiled
 _values_only: ContextVar[bool] = ContextVar("values only", default=False)
 
 
-def _sqrt(x: Tensor) -> Tensor:
+def finite_sqrt(x: Tensor) -> Tensor:
+    """The square root, with all derivatives 0 where ``x`` is 0."""
     zero = x == 0
     return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
@@ -41,7 +42,7 @@ def _norm(x: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **mo
     order = more.pop("ord", p)
     if order not in (None, 2, "fro") or any(value is not None for value in more.values()):
         return None
-    return _sqrt(x.square().sum(dim, keepdim))
+    return finite_sqrt(x.square().sum(dim, keepdim))
 
 
 def _linalg_norm(x: Tensor, ord: Any = None, dim: Any = None, *args: Any, **more: Any) -> Any:
@@ -53,14 +54,18 @@ Rules = dict[Any, Callable[..., Tensor | None]]
 
 # Each rule gives the function's value, or None where PyTorch's own derivatives are finite.
 ROOTS: Rules = {
-    **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
+    **dict.fromkeys((torch.sqrt, Tensor.sqrt), finite_sqrt),
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _power),
-    **dict.fromkeys((torch.hypot, Tensor.hypot), lambda a, other: _sqrt(a * a + other * other)),
+    **dict.fromkeys(
+        (torch.hypot, Tensor.hypot), lambda a, other: finite_sqrt(a * a + other * other)
+    ),
 }
 # These have a finite slope at zero, but the gradient of that slope is NaN.
 NORMS: Rules = {
     **dict.fromkeys((torch.norm, Tensor.norm, torch.linalg.vector_norm), _norm),
-    **dict.fromkeys((torch.std, Tensor.std), lambda *args, **more: _sqrt(torch.var(*args, **more))),
+    **dict.fromkeys(
+        (torch.std, Tensor.std), lambda *args, **more: finite_sqrt(torch.var(*args, **more))
+    ),
     **dict.fromkeys((torch.dist, Tensor.dist), lambda a, other, p=2: _norm(a - other, p)),
     torch.linalg.norm: _linalg_norm,
 }

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmv.coefficients.constants import without_last
 from torchmv.coefficients.values import Evaluation, diffusion_at
 from torchmv.derivatives.directional import products
 from torchmv.events.draws import Draws
@@ -33,7 +34,7 @@ def level_and_noise(name: str, level: Evaluation, start: Moment) -> tuple[Tensor
         gradient = pull(value.new_ones(()).expand_as(value), create_graph=False)[0].detach()
     diffusion = diffusion_at(start.model, start.t, start.x, start.mu.moved())
     assert diffusion.own is not None
-    gradient = gradient.narrow(-1, 0, x.shape[-1] - diffusion.constant)
+    gradient = without_last(gradient, diffusion.constant)
     own = (
         gradient * diffusion.own
         if diffusion.diagonal

@@ -12,13 +12,12 @@ from torchmv.arguments import integer
 from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.surroundings import Surroundings, within
 from torchmv.parallel.measure import measure_of
 from torchmv.parallel.shards import Shards
 from torchmv.reporting.distribution import draw_distribution
 from torchmv.reporting.history import History
 from torchmv.reporting.result import Curve
-from torchmv.solver.carried import shared_state
+from torchmv.solver.carried import at_start
 from torchmv.solver.record import full_signature
 from torchmv.solver.solve import solve
 
@@ -48,8 +47,7 @@ class Simulate:
         shards = Shards.even(run.processes, run.particles)
         x0 = run.draw(*replicas, run.particles, rows=shards.rows)
         log = _Log(run, self.sample, shards)
-        shared = None if run.shared is None else shared_state(run.shared, x0)
-        with within(Surroundings(run.t0, shared, run.delay)):
+        with at_start(x0, run.t0, run.delay, run.shared):
             log(0, run.t0, x0)
         grid = run.options(("t0", "t1", "steps") if run.times is None else ("times",))
         # A checkpoint records the law and not x0, whose rounding may depend on the sharding.

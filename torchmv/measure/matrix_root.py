@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmv.derivatives.roots import finite_sqrt
 from torchmv.outer_modes import full_precision
 
 # Each correction gets one more derivative right. The gradient of a Milstein step of a coefficient
@@ -19,7 +20,7 @@ def symmetric_root(matrix: Tensor) -> Tensor:
     """
     d = matrix.shape[-1]
     if d == 1:
-        return torch.where(matrix == 0, 0, torch.where(matrix == 0, 1, matrix).sqrt())
+        return finite_sqrt(matrix)
     exact = matrix.double()
     # Unlike the method, this operator also drops the tangents of Milstein's scheme. The corrections
     # bring back a NaN, on which the decomposition would fail.

@@ -154,9 +154,8 @@ def _search_anew(
     undefined = ~finite_points | (present & ~finite_atoms).any(-1, keepdim=True)
     near = find_neighbours(x.nan_to_num(0, 0, 0), y, present & finite_atoms, radius, periods)
     (replicas, n), count = x.shape[1:], y.shape[-1]
-    if (
-        count > size
-    ):  # In an implicit stage, a point meets its own atom at the trial position alone.
+    # In an implicit stage, a point meets its own atom at the trial position alone.
+    if count > size:
         i, j = near.points[near.rows] % n, near.atoms[near.columns] % count
         wanted = torch.where(j < size, j != first + i, j == size + i)
         near = replace(near, rows=near.rows[wanted], columns=near.columns[wanted])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmv.coefficients.constants import constant_count, with_constants
 from torchmv.coefficients.values import as_drift, as_time, call
+from torchmv.derivatives.roots import finite_sqrt
 from torchmv.model import KineticSDE, like_velocities, phase_space, thermostat
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
@@ -69,7 +70,5 @@ def _ornstein_uhlenbeck(
     """The factor on the velocity and the standard deviation of its noise, for friction · δ."""
     library = torch if isinstance(damping, Tensor) else math
     variance = -temperature * library.expm1(-2 * damping)
-    if isinstance(variance, Tensor):  # The root of zero has an infinite slope.
-        root = torch.where(variance == 0, 0, torch.where(variance == 0, 1, variance).sqrt())
-        return library.exp(-damping), root
-    return library.exp(-damping), math.sqrt(variance)
+    spread = finite_sqrt(variance) if isinstance(variance, Tensor) else math.sqrt(variance)
+    return library.exp(-damping), spread

@@ -67,7 +67,7 @@ class Carried:
         ):
             raise ValueError("The earlier solution's history does not fit its final particles.")
         if shared is not None:
-            start["shared"] = shared_state(shared, x0)
+            start["shared"] = _shared_state(shared, x0)
         if delay is None and earlier is not None:
             delay = earlier.get("delay")
         if delay is not None:
@@ -167,7 +167,14 @@ class Carried:
         return shared + as_drift("shared_drift", value, shared, 0) * dt
 
 
-def shared_state(value: Any, x0: Tensor) -> Tensor:
+def at_start(
+    x0: Tensor, t0: float, delay: float | None, shared: Any
+) -> contextlib.AbstractContextManager[None]:
+    """A block in which measures have the surroundings that a run from ``x0`` would start with."""
+    return within(Surroundings(t0, None if shared is None else _shared_state(shared, x0), delay))
+
+
+def _shared_state(value: Any, x0: Tensor) -> Tensor:
     """A number, k numbers or a tensor ``(..., 1, k)``, as one row for each replica of ``x0``."""
     if isinstance(value, list | tuple) and any(isinstance(each, Tensor) for each in value):
         value = torch.stack([torch.as_tensor(each).to(x0) for each in value])  # Gradients pass.

@@ -13,13 +13,12 @@ from torchmv.coefficients.constants import moving
 from torchmv.coefficients.values import as_time, diffusion_at
 from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.choice import CompileMode, worth_compiling
-from torchmv.solver.carried import shared_state
+from torchmv.solver.carried import at_start
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
 from torchmv.storage.checkpoint import Checkpoint, Store
@@ -171,9 +170,8 @@ class Ensemble:
     def noise_sizes(self, x0: Tensor) -> tuple[int, int]:
         """The numbers m and m0 of a particle's own and of the common Brownian motions."""
         model, t = self.stepper.model, as_time(self.t0, x0)
-        shared = None if self.shared is None else shared_state(self.shared, x0)
-        around = Surroundings(self.t0, shared, self.delay)
-        with restoring_state(self.stepper), torch.no_grad(), within(around):
+        start = at_start(x0, self.t0, self.delay, self.shared)
+        with restoring_state(self.stepper), torch.no_grad(), start:
             return diffusion_at(model, t, x0, EmpiricalMeasure(x0)).sizes(x0)
 
     def solve(self, x0: Tensor, path: BrownianPath, steps: int, **outputs: Any) -> Solution:

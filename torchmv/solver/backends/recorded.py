@@ -97,7 +97,7 @@ class Recorded(Backend):
             duties = self.records, self.integrates_cost
             self._renew(state)
             if duties != (self.records, self.integrates_cost):
-                return state  # The callers must take over what the loop no longer does.
+                return state  # The callers take over the duties that the new loop lacks.
         if self._loop is None:
             return self._other.advance(state, stop)
         try:
