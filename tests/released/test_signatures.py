@@ -1,4 +1,4 @@
-"""Every import path of the release's manual and configs exists, and accepts the same calls."""
+"""Every import path of a release's manual and configs exists, and accepts the same calls."""
 
 import inspect
 import json
@@ -7,7 +7,11 @@ from pathlib import Path
 
 import pytest
 
-SIGNATURES = json.loads((Path(__file__).parent / "3c4d6a5" / "signatures.json").read_text())
+SIGNATURES = {
+    (file.parent.name, path): parameters
+    for file in sorted(Path(__file__).parent.glob("*/signatures.json"))
+    for path, parameters in json.loads(file.read_text()).items()
+}
 # These went from "previous" to "auto", which corrects an order that was reported too high.
 CHANGED_DEFAULTS = [
     ("torchmv.convergence", "reference"),
@@ -15,9 +19,9 @@ CHANGED_DEFAULTS = [
 ]
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_a_path_accepts_the_calls_of_the_release(path):
-    found, stored = pkgutil.resolve_name(path), SIGNATURES[path]
+@pytest.mark.parametrize(("release", "path"), SIGNATURES)
+def test_a_path_accepts_the_calls_of_the_release(release, path):
+    found, stored = pkgutil.resolve_name(path), SIGNATURES[release, path]
     if stored is None:  # A module, a property or a constant only has to exist.
         return
     today = inspect.signature(found).parameters

@@ -2,8 +2,9 @@
 
     PYTHONPATH=<checkout of 3c4d6a5> python write_files.py 3c4d6a5
     PYTHONPATH=<checkout of 011e704> python write_files.py model-with-state --model-with-state
+    PYTHONPATH=<checkout of c8a9437> python write_files.py c8a9437 --features
 
-The release did not store a model's state, so that checkpoint comes from a later commit.
+The first release did not store a model's state, so that checkpoint comes from a later commit.
 Never write the files again with newer code to make a test pass: users still have the old ones.
 """
 
@@ -71,10 +72,29 @@ def write_pickles(folder):
     return results
 
 
-def write_run_folders(folder):
+def write_feature_checkpoints(folder):
+    results = {}
+    for name, case in features.SOLVES.items():
+        case.interrupt(folder / f"{name}.pt")
+        results[name] = features.outputs(case.solve())
+    return results
+
+
+def write_feature_pickles(folder):
+    results = {}
+    for name, case in features.STEPPERS.items():
+        case.solve(stepper := case.stepper())
+        torch.save(stepper, folder / f"{name}.pt")
+    for name in features.CONTINUED:
+        torch.save(solution := features.SOLVES[name].solve(), folder / f"{name}-solution.pt")
+        results[name] = features.continued(name, solution)
+    return results
+
+
+def write_run_folders(folder, commands):
     """Event files and tracebacks name the machine, and figures are large, so they are left out."""
     Path("particles.csv").write_text(cases.PARTICLE_FILE)
-    for name, arguments in cases.COMMANDS.items():
+    for name, arguments in commands.items():
         for ending, code in (("interrupted", 130), ("finished", 0)):
             run = f"{name}-{ending}"
             with cases.watching_writes(interrupt=ending == "interrupted"):
@@ -111,11 +131,11 @@ def write_signatures(file):
     file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def write_archive(file, write):
+def write_archive(file, write, *arguments):
     """Pack the files of `write`, and the results that it returns, into one archive."""
     folder = Path(file.stem)
     folder.mkdir()
-    if results := write(folder):
+    if results := write(folder, *arguments):
         torch.save(results, folder / "results.pt")
     with zipfile.ZipFile(file, "w") as archive:
         for path in sorted(filter(Path.is_file, folder.rglob("*"))):
@@ -127,6 +147,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("out", type=Path)
     parser.add_argument("--model-with-state", action="store_true")
+    parser.add_argument("--features", action="store_true")
     options = parser.parse_args()
     out = options.out.resolve()
     out.mkdir(parents=True)
@@ -134,8 +155,16 @@ if __name__ == "__main__":
         if options.model_with_state:
             cases.MODEL_WITH_STATE.interrupt(out / "checkpoint.pt")
             torch.save(cases.outputs(cases.MODEL_WITH_STATE.solve()), out / "result.pt")
+        elif options.features:
+            import feature_cases as features  # The first release cannot import it.
+
+            write_signatures(out / "signatures.json")
+            write_archive(out / "checkpoints.zip", write_feature_checkpoints)
+            write_archive(out / "pickles.zip", write_feature_pickles)
+            write_archive(out / "run-folders.zip", write_run_folders, features.COMMANDS)
+            torch.save({key: features.stream(*key) for key in features.STREAMS}, out / "streams.pt")
         else:
             write_signatures(out / "signatures.json")
             write_archive(out / "checkpoints.zip", write_checkpoints)
             write_archive(out / "pickles.zip", write_pickles)
-            write_archive(out / "run-folders.zip", write_run_folders)
+            write_archive(out / "run-folders.zip", write_run_folders, cases.COMMANDS)
