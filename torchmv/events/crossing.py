@@ -68,6 +68,10 @@ class Crossing(Firing):
     def functions(self) -> dict[str, Evaluation]:
         return {**super().functions(), "level": self.level}
 
+    @property
+    def is_random(self) -> bool:
+        return self.marks > 0
+
     def extra_repr(self) -> str:
         return f"marks={self.marks}, bridge={self.bridge}"
 

@@ -91,6 +91,11 @@ class Event(nn.Module):
         """Whether the particles or a parameter may decide when it happens."""
         return True
 
+    @property
+    def is_random(self) -> bool:
+        """Whether it draws random numbers even in a model without noise."""
+        return True
+
     def draws(self, number: int, increment: Increment) -> Draws:
         return Draws(type(self).__name__, number, increment)
 

@@ -1,12 +1,19 @@
 """Systematic resampling of weighted particles."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torchmv import _torch, arguments
-from torchmv.events.event import Course, Event
+from torchmv.errors import AccuracyWarning, warn_caller
+from torchmv.events.event import Course, Event, Moment
 from torchmv.measure import surroundings
 from torchmv.noise.brownian import Stream
+
+# A particle that expects fewer copies than this counts as removed.
+_NO_COPY = 1e-6
+_MAX_LOST_SHARE = 0.05
 
 
 class Resampling(Event):
@@ -14,7 +21,8 @@ class Resampling(Event):
 
     ``coordinate`` holds the particles' log-weights, and p are their shares. Systematic resampling
     gives a particle N p copies, rounded up or down at random. All then get the same log-weight,
-    which keeps the replica's total mass. A copy takes its original's constants and its past.
+    which keeps the replica's total mass. A copy takes its original's constants, its past and its
+    running cost.
 
     Example:
         >>> import torch, torchmv as mv
@@ -56,13 +64,49 @@ class Resampling(Event):
         parents = torch.searchsorted(sums / sums[..., -1:], points).clamp(max=mu.size - 1)
         parents = torch.where(due, parents.unsqueeze(-1), rows.unsqueeze(-1))
 
-        def copied(values: Tensor) -> Tensor:
-            return mu.moved(values).contents()[0].take_along_dim(parents, -2)
+        copied = functools.partial(_copied, now, parents)
+        is_weight = due & (torch.arange(d, device=x.device) == self.coordinate % d)
+        copies = copied(x)
+
+        def past_of_copies(state: Tensor) -> Tensor:
+            """A copy's earlier log-weight differs from its present one as its parent's did."""
+            earlier = copied(state)
+            return torch.where(is_weight, earlier - copies + weighted.log_mass, earlier)
 
         if (around := surroundings.current.get()) is not None:
-            around.states[:] = map(copied, around.states)
-        is_weight = torch.arange(d, device=x.device) == self.coordinate % d
-        course.replace(torch.where(due & is_weight, weighted.log_mass, copied(x)))
+            if around.states:
+                self._warn_of_lost_past(now, around.states, weighted.weights.density, due)
+            # The counts of firings stay, since they number the marks that each row has used.
+            around.states[:] = map(past_of_copies, around.states)
+            around.above.update({k: copied(v.to(x.dtype)) > 0 for k, v in around.above.items()})
+            around.inherit.append(copied)
+        course.replace(torch.where(is_weight, weighted.log_mass, copies))
+
+    @torch.no_grad()
+    def _warn_of_lost_past(
+        self, now: Moment, states: list[Tensor], density: Tensor, due: Tensor
+    ) -> None:
+        """Warn if the past owes much of its weight to particles that cannot get a copy."""
+        logs = states[0].narrow(-1, self.coordinate, 1)
+        lost = now.mu.weighted(logs).expect(lambda _: (density < _NO_COPY).to(logs.dtype))
+        if now.anywhere(due & (lost > _MAX_LOST_SHARE)):
+            warn_caller(
+                "Resampling removes particles that have lost their weight within the delay, and "
+                "their past goes with them. Each copy's own past is right, but an integral over "
+                "mu.past(tau) misses them. If the model needs one, leave Resampling out.",
+                AccuracyWarning,
+            )
 
     def extra_repr(self) -> str:
         return f"coordinate={self.coordinate}, threshold={self.threshold}"
+
+
+def _copied(now: Moment, parents: Tensor, values: Tensor) -> Tensor:
+    """The rows of the ``parents`` in ``values``, unless these are not given for each particle."""
+    particles = parents.shape[:-1]
+    has_rows = values.shape[: len(particles)] == particles
+    # All processes must agree, and one with a single particle cannot tell by the shape.
+    if now.anywhere(torch.full_like(parents, not has_rows, dtype=torch.bool)):
+        return values
+    rows = now.mu.moved(values.reshape(*particles, -1)).contents()[0]
+    return rows.take_along_dim(parents, -2).reshape(values.shape)

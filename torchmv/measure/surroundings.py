@@ -30,6 +30,7 @@ class Surroundings:
         above: for each crossing, the particles whose level was positive after the last step.
         next_shared: the shared state at the end of the step that is being taken.
         difference: the shortest displacement from its second argument to its first.
+        inherit: the maps by which this step's resamplings give each copy its parent's row.
     """
 
     time: float
@@ -41,6 +42,7 @@ class Surroundings:
     above: dict[str, Tensor] = field(default_factory=dict)
     difference: Callable[[Tensor, Tensor], Tensor] = torch.sub
     next_shared: Tensor | None = None
+    inherit: list[Callable[[Tensor], Tensor]] = field(default_factory=list)
 
     def past(self, now: float, tau: float | Tensor, atoms: Tensor, constant: int) -> Tensor:
         """The particles at ``now - tau``, where they are ``atoms`` at ``now``.

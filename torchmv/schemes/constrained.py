@@ -1,5 +1,8 @@
 """A scheme whose particles stay in a domain."""
 
+import functools
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -7,6 +10,7 @@ from torchmv.coefficients.constants import moving, with_constants
 from torchmv.errors import ShapeError
 from torchmv.measure import surroundings
 from torchmv.measure.values import Function, shape_or_type
+from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.increment import Increment
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.wrapper import Wrapper
@@ -64,6 +68,29 @@ class Constrained(Wrapper):
             stayed = (inside == free).all(-1, keepdim=True)  # A wrap crosses no level.
             around.above.update({name: flags & stayed for name, flags in around.above.items()})
         return with_constants(torch.where(free.isfinite(), inside, free), stepped)
+
+
+def domain_of(stepper: nn.Module) -> Function | None:
+    """The domains of ``stepper`` and of all schemes that it holds, as one map, innermost first."""
+    domains = [each.domain for each in _parts(stepper, set()) if isinstance(each, Constrained)]
+    own = getattr(stepper, "domain", None)  # A user's scheme may apply a domain itself.
+    if callable(own) and not any(own is domain for domain in domains):
+        domains.append(own)
+    return functools.reduce(_Successive, domains) if domains else None
+
+
+def _parts(module: nn.Module, seen: set[nn.Module]) -> Iterator[nn.Module]:
+    """``module`` after its submodules, and after the schemes in its plain lists and dicts."""
+    seen.add(module)
+    held = list(module.children())
+    for value in vars(module).values():
+        if isinstance(module, Stepper) and isinstance(value, list | tuple | dict):
+            items = value.values() if isinstance(value, dict) else value
+            held += [item for item in items if isinstance(item, Stepper)]
+    for child in held:
+        if child not in seen and not isinstance(child, McKeanVlasovSDE):
+            yield from _parts(child, seen)
+    yield module
 
 
 class _Successive(nn.Module):

@@ -24,10 +24,12 @@ from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import as_drift, as_time, call
 from torchmv.events.crossing import Crossing
+from torchmv.events.resampling import Resampling
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.surroundings import Surroundings, within
 from torchmv.measure.values import broadcasts, shape_or_type
 from torchmv.noise.grid import Grid, UnevenGrid
+from torchmv.schemes.constrained import domain_of
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.continuation import Ending
 from torchmv.solver.loop import State
@@ -41,13 +43,13 @@ class Carried:
 
     Attributes:
         start: the tensors of the first state.
-        crossings: whether the stepper has an event that keeps records.
+        events: whether the stepper has an event that keeps records, or that copies particles.
     """
 
     stepper: Stepper
     delay: float | None
     start: Mapping[str, Tensor]
-    crossings: bool
+    events: bool
 
     @classmethod
     def of(
@@ -81,11 +83,11 @@ class Carried:
                     f"The earlier solution has no history as long as delay={delay:g}. Pass the "
                     "longest delay from the first call on, or start anew from its final particles."
                 )
-        crossings = any(isinstance(each, Crossing) for each in stepper.modules())
-        return cls(stepper, delay, start, crossings)
+        events = any(isinstance(each, Crossing | Resampling) for each in stepper.modules())
+        return cls(stepper, delay, start, events)
 
     def __bool__(self) -> bool:
-        return self.delay is not None or "shared" in self.start or self.crossings
+        return self.delay is not None or "shared" in self.start or self.events
 
     @property
     def eager_only(self) -> str | None:
@@ -120,7 +122,8 @@ class Carried:
         return Surroundings(t, self.start.get("shared"), self.delay) if self else None
 
     def surroundings(self, state: State) -> Surroundings:
-        carried, domain = state.carried, getattr(self.stepper, "domain", None)
+        carried = state.carried
+        domain = None if self.delay is None else domain_of(self.stepper)
         past = sorted((float(k.removeprefix(PAST)), k) for k in carried if k.startswith(PAST))
         surroundings = Surroundings(
             state.t,
@@ -149,6 +152,14 @@ class Carried:
         return State(
             state.grid, state.step, state.x, carried | {f"{PAST}{t!r}": x for t, x in past}
         )
+
+    def inherited(self, state: State, surroundings: Surroundings) -> State:
+        """``state``, in which the copies that its last step made have their parents' costs."""
+        while surroundings.inherit:
+            inherit = surroundings.inherit.pop(0)
+            if isinstance(cost := state.carried.get("cost"), Tensor):
+                state = state.at(state.step, state.x, cost=inherit(cost))
+        return state
 
     def shared_after(self, mu: EmpiricalMeasure, t: Tensor | float, dt: float) -> Tensor | None:
         """The shared state after Euler's step from the measure ``mu`` at ``t``."""

@@ -16,9 +16,11 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.checks.comparison import quasi_random
 from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import diffusion_at
 from torchmv.errors import warn_caller
+from torchmv.events.event import Event
 from torchmv.model import McKeanVlasovSDE
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.driver import Driver
@@ -42,6 +44,8 @@ class _Run:
         span: its first and its last time.
         start, final: samples of its first and its last particles.
         new_values: the values of ``final`` that were not there at the start.
+        checksum: that of its last particles, if it has random events and has changed them. Rare
+            jumps may miss the samples.
     """
 
     noise: tuple[int, int]
@@ -51,9 +55,12 @@ class _Run:
     new_values: frozenset[float]
     model: weakref.ref[McKeanVlasovSDE]
     shuffled: bool
+    checksum: float | None
 
     def leads_to(self, x0: Tensor, sample: np.ndarray, values: set[float], t0: float) -> bool:
         """Whether ``x0``, with this ``sample`` and its ``values``, comes from the run's end."""
+        if self.checksum is not None and self.checksum == _checksum(x0):
+            return True
         shared = self.new_values & values
         if 2 * len(shared) >= len(self.new_values) and not all(map(_is_round, shared)):
             return True
@@ -111,7 +118,7 @@ _training: dict[tuple[int, ...], _Training] = {}
 
 def warn_before(problem: Problem, default_noise: bool) -> None:
     """Warn if a run is about to repeat noise. ``default_noise`` says that it has chosen none."""
-    _warn_of_continuation(problem.driver, problem.x0, problem.probe)
+    _warn_of_continuation(problem.stepper, problem.driver, problem.x0, problem.probe)
     if default_noise:
         _warn_of_training(problem.stepper, problem.probe)
 
@@ -125,13 +132,15 @@ def remember(problem: Problem, solution: Solution, default_noise: bool) -> None:
     if not isinstance(driver, BrownianDriver) or not all(map(_torch.is_ordinary, (x0, final))):
         return
     start, end = _sample(x0), _sample(final)
-    if new_values := frozenset(_values(end) - _values(start) - {0.0}):
+    new_values = frozenset(_values(end) - _values(start) - {0.0})
+    checksum = _checksum(final) if _has_random_events(stepper) and not final.equal(x0) else None
+    if new_values or checksum is not None:
         model, shuffled = weakref.ref(stepper.model), Field.SHUFFLE in driver.drawn
         span = driver.grid.t0, driver.grid.t1
-        _runs.append(_Run(_noise(driver), span, start, end, new_values, model, shuffled))
+        _runs.append(_Run(_noise(driver), span, start, end, new_values, model, shuffled, checksum))
 
 
-def _warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
+def _warn_of_continuation(stepper: Stepper, driver: Driver, x0: Tensor, probe: Probe) -> None:
     """Warn if ``x0`` is the end of an earlier run, and its noise is about to be used again."""
     if not isinstance(driver, BrownianDriver) or driver.path.numbering.step:
         return
@@ -144,7 +153,9 @@ def _warn_of_continuation(driver: Driver, x0: Tensor, probe: Probe) -> None:
     t0, seed = driver.grid.t0, driver.path.seed
 
     def is_noisy(run: _Run) -> bool:
-        return run.shuffled or (_has_noise(probe.model, probe) and _has_noise(run.model(), probe))
+        if run.shuffled or (run.checksum is not None and _has_random_events(stepper)):
+            return True
+        return _has_noise(probe.model, probe) and _has_noise(run.model(), probe)
 
     advice = (
         "this call repeats the noise that moved the particles there, and their law will be wrong. "
@@ -182,7 +193,7 @@ def _warn_of_training(stepper: Stepper, probe: Probe) -> None:
     if training is None or training.reported or len(training.versions) < _UPDATES:
         return
     training.reported = True
-    if _has_noise(probe.model, probe):
+    if _has_random_events(stepper) or _has_noise(probe.model, probe):
         warn_caller(
             f"The model's parameters have been updated {_UPDATES} times, and every call has used "
             "the default seed, so the model is being fitted to one sample of the noise. Pass "
@@ -206,6 +217,13 @@ def _sample(x: Tensor) -> np.ndarray:
         return few.to("cpu", torch.float32, copy=True).numpy()
 
 
+def _checksum(x: Tensor) -> float:
+    """A sum that is weighted by position, of values in float32 as those of a sample are."""
+    with _torch.plain_tensors():
+        values = x.detach().flatten().float().double()
+        return float((values * quasi_random(values)).sum())
+
+
 def _values(sample: np.ndarray) -> set[float]:
     return set(sample.ravel().tolist())
 
@@ -213,6 +231,10 @@ def _values(sample: np.ndarray) -> set[float]:
 def _is_round(value: float) -> bool:
     """Whether a person could have typed this float32 number, which noise hardly ever gives."""
     return bool(np.float32(f"{value:.4g}") == value)
+
+
+def _has_random_events(stepper: Stepper) -> bool:
+    return any(isinstance(each, Event) and each.is_random for each in stepper.modules())
 
 
 def _has_noise(model: McKeanVlasovSDE | None, probe: Probe) -> bool:

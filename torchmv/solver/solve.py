@@ -130,7 +130,6 @@ def solve(
             check_outputs(problem.probe, record.reading_x)
             axes = _check_shards(problem, record, users, compile, checkpoint)
             repeated_noise.warn_before(problem, default_noise)
-            warn_of_missed_timing(problem)
 
             state, file, stored = State(grid, 0, x0.contiguous(), problem.carried.start), None, None
             if checkpoint is not None:
@@ -159,6 +158,7 @@ def solve(
         if problem.carried.delay is not None:
             ending["delay"] = problem.carried.delay
         solution = record.solution(state, backend.compiled, seed, ending)
+        warn_of_missed_timing(problem, solution)
         repeated_noise.remember(problem, solution, default_noise)
         return solution
 

@@ -15,6 +15,7 @@ from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
+from torchmv.schemes.constrained import domain_of
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.choice import CompileMode, worth_compiling
@@ -212,7 +213,7 @@ class Ensemble:
         It is zero where x and y agree to round-off.
         """
         x, y = moving(self.stepper.model, x), moving(self.stepper.model, y)
-        domain = getattr(self.stepper, "domain", None)
+        domain = domain_of(self.stepper)
         difference = getattr(domain, "difference", torch.sub)(x, y)
         round_off = 8 * torch.finfo(self.dtype).eps * x.abs()
         difference = difference.where(difference.abs() > round_off, 0.0)

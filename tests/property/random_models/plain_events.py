@@ -16,6 +16,7 @@ class PlainEvents:
     Attributes:
         counts, above: for each crossing, how often each particle has fired, and whether its level
             is positive. The caller passes those of the step before.
+        parents: the row that each particle is a copy of, after a resampling.
     """
 
     def __init__(self, system, events, t, x, pieces, end, counts, above):
@@ -23,6 +24,7 @@ class PlainEvents:
         self.draws = [PlainDraws(system.r.number, k, x.shape) for k in range(len(events))]
         self.crossings = [k for k, event in enumerate(events) if isinstance(event, mv.Crossing)]
         self.counts, self.above, self.due = dict(counts), dict(above), {}
+        self.parents = None
         self.turns = dict.fromkeys(self.crossings, 0)
         self.before = {k: self._level(k, t, x) for k in self.crossings}
         self.slopes = {k: self._slopes(k, t, x) for k in self.crossings if events[k].bridge}
@@ -122,5 +124,8 @@ class PlainEvents:
         copies = self.x.take_along_dim(parents, -2)
         self.x = torch.cat([copies[..., :-1], torch.where(due, mean, log_weights)], -1)
         inputs = self.system.model.inputs
-        inputs.history = [(t, z.take_along_dim(parents, -2)) for t, z in inputs.history]
+        # The past log-weights move with the present ones.
+        change = self.x - copies
+        inputs.history = [(t, z.take_along_dim(parents, -2) + change) for t, z in inputs.history]
+        self.parents = parents
         self.above = {k: self._level(k, self.end, self.x) > 0 for k in self.crossings}

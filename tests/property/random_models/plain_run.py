@@ -14,12 +14,13 @@ from random_models.runs import running
 
 
 class State(NamedTuple):
-    """``history`` holds each time so far with its particles. See `PlainEvents` for the last two."""
+    """``history`` holds each time so far with its particles. See `PlainEvents` for the rest."""
 
     history: list
     shared: torch.Tensor | None
     counts: dict
     above: dict
+    parents: torch.Tensor | None = None
 
 
 def plain_run(r):
@@ -50,6 +51,8 @@ class _Loop:
             for t in (t for t in wanted if start < t < end):
                 self._keep(self._step(state, t))
             state = self._step(state, end)
+            if r.running_cost and state.parents is not None and cost.shape[-2] > 1:
+                cost = cost.take_along_dim(state.parents, -2)
             if end in wanted:
                 self._keep(state)
             if "stop" in options and options["stop"](*self._enter(state)).all():
@@ -88,7 +91,7 @@ class _Loop:
         # A particle that the domain moves crosses no level on that way.
         stayed = (x == free).all(-1, keepdim=True)
         above = {k: flags & stayed for k, flags in events.above.items()}
-        return State([*self.inputs.history, (end, x)], shared, events.counts, above)
+        return State([*self.inputs.history, (end, x)], shared, events.counts, above, events.parents)
 
     def _confined(self, x):
         if self.problem.domain is None:

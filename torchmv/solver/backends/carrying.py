@@ -22,6 +22,7 @@ class Carrying(Backend):
                 mu, dt = self.measure(state.x), grid.length(state.step)
                 surroundings.next_shared = carried.shared_after(mu, state.t, dt)
                 state = self.inner.advance(state, state.step + 1)
+                state = carried.inherited(state, surroundings)
                 surroundings.shared = surroundings.next_shared
                 surroundings.remember(state.t, state.x)
         return carried.stored(state, surroundings)
