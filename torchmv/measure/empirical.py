@@ -13,7 +13,7 @@ from torchmv.measure.base import Measure
 from torchmv.measure.binning import MIN_BINS, SmoothingGrid
 from torchmv.measure.derived import DerivableMeasure
 from torchmv.measure.energy import Energy, gradient_at, gradient_at_atoms
-from torchmv.measure.matrix_root import symmetric_root
+from torchmv.measure.matrix_root import covariance_root
 from torchmv.measure.values import Function, padded_to, widened
 from torchmv.measure.weights import scaled
 
@@ -41,7 +41,7 @@ class EmpiricalMeasure(DerivableMeasure):
 
         Its derivatives are finite where eigenvalues are equal or zero.
         """
-        return symmetric_root(self.cov())
+        return covariance_root(self)
 
     def gradient(self, energy: Energy) -> Tensor:
         """Return the Lions derivative Dᴸ F(μ)(yᵢ) at each particle, of shape (..., N, d).

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
+from torchmv.measure.spectrum import principal_axes
 from torchmv.replay.indices import ScalarIndices
 from torchmv.replay.tape import Call, Tape, Value, aten, mapped
 
@@ -166,7 +167,8 @@ class Recorder(TorchFunctionMode):
             inputs = [value for value in inputs[1:] if value.dtype in (torch.bool, torch.uint8)]
         if inputs and torch.Tag.dynamic_output_shape in op.tags:
             self._escape(f"the shape of {op}", any(value.base.varies for value in inputs))
-        if op.namespace not in ("aten", "prims") or op.overloadpacket in _RESHAPE_MEMORY:
+        known = op.namespace in ("aten", "prims") or op is principal_axes
+        if not known or op.overloadpacket in _RESHAPE_MEMORY:
             self._refusal = f"It calls {op}."
         elif len(self._calls) == _MOST_CALLS:
             self._refusal = "It takes too many operations."
