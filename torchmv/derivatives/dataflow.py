@@ -58,7 +58,7 @@ class Dataflow(TorchFunctionMode):
         inputs = list(tensors_in([args, list((kwargs or {}).values())]))
         derived = any(id(value) in self._derived for value in inputs)
         # An unknown tensor with a row for each particle may come from code that is not seen here.
-        if any(map(self._unexplained, inputs)) or (derived and not _is_pointwise(name)):
+        if any(map(self._unexplained, inputs)) or (derived and not is_pointwise(name)):
             self.coordinatewise = False
         if derived and (name.strip("_") in _ROUNDING or any(map(_is_coarse, tensors_in([result])))):
             self.rounds = True
@@ -105,7 +105,8 @@ def tensors_in(values: Any) -> Iterator[Tensor]:
 
 
 @functools.cache
-def _is_pointwise(name: str) -> bool:
+def is_pointwise(name: str) -> bool:
+    """Whether the function of this name acts on each entry alone, and not in place."""
     if name.startswith("__"):
         name = name.strip("_")
     if name in _COORDINATEWISE:

@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torchmv import _torch
 from torchmv.derivatives import arithmetic, roots
 from torchmv.derivatives.substitutes import SUBSTITUTES
+from torchmv.derivatives.tangent_dtypes import call_with_matching_tangents
 
 _DETACHING = {Tensor.detach, torch.detach, Tensor.data.__get__}  # type: ignore[attr-defined]
 _REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
@@ -69,7 +70,7 @@ class _Rules(TorchFunctionMode):
         elif func in _ATTENTION:
             with sdpa_kernel(SDPBackend.MATH):
                 return func(*args, **kwargs)
-        return func(*args, **kwargs) if result is None else result
+        return call_with_matching_tangents(func, args, kwargs) if result is None else result
 
 
 class OwnTangents(TorchFunctionMode):

@@ -38,6 +38,11 @@ def _power(x: Any, exponent: Any) -> Tensor | None:
     return None
 
 
+def _hypot(a: Tensor, other: Tensor) -> Tensor:
+    zero = (a == 0) & (other == 0)
+    return torch.hypot(a + zero, other).masked_fill(zero, 0)
+
+
 def _norm(x: Tensor, p: Any = None, dim: Any = None, keepdim: bool = False, **more: Any) -> Any:
     order = more.pop("ord", p)
     if order not in (None, 2, "fro") or any(value is not None for value in more.values()):
@@ -56,9 +61,7 @@ Rules = dict[Any, Callable[..., Tensor | None]]
 ROOTS: Rules = {
     **dict.fromkeys((torch.sqrt, Tensor.sqrt), finite_sqrt),
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _power),
-    **dict.fromkeys(
-        (torch.hypot, Tensor.hypot), lambda a, other: finite_sqrt(a * a + other * other)
-    ),
+    **dict.fromkeys((torch.hypot, Tensor.hypot), _hypot),
 }
 # These have a finite slope at zero, but the gradient of that slope is NaN.
 NORMS: Rules = {
