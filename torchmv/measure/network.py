@@ -1,9 +1,12 @@
 """A kernel that acts along the weighted edges of a graph."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmv import _torch, devices
+from torchmv import _torch, conversion, devices
 from torchmv.measure.base import Measure, StructuredKernel
 from torchmv.measure.pair_list import Pairs, by_coordinate, by_particle, pair_sums, partners
 from torchmv.measure.values import Kernel, at_pairs, checked_kernel, require_points
@@ -17,9 +20,10 @@ class Network(nn.Module, StructuredKernel):
     ones run eagerly, and neither can be sharded.
 
     Args:
-        weights: ``(N, N)``, dense or in a sparse layout. They may be an `nn.Parameter`, or be
-            computed from one in the coefficient. Dense ones may differ between replicas. With
-            sparse ones, the kernel gets the edges as a list: both arguments are ``(..., P, 1, d)``.
+        weights: ``(N, N)``, a dense or sparse tensor, or a SciPy sparse matrix. They may be an
+            `nn.Parameter`, or be computed from one in the coefficient. Dense ones may differ
+            between replicas. With sparse ones, the kernel gets the edges as a list: both arguments
+            are ``(..., P, 1, d)``.
 
     Example:
         >>> import torch, torchmv as mv
@@ -32,13 +36,15 @@ class Network(nn.Module, StructuredKernel):
     shardable = False
     weights: Tensor
 
-    def __init__(self, kernel: Kernel, weights: Tensor) -> None:
+    def __init__(self, kernel: Kernel, weights: Any) -> None:
         super().__init__()
         self.kernel = checked_kernel("Network", kernel)
+        weights = _as_tensor(weights)
         if not isinstance(weights, Tensor) or weights.is_complex():
             raise TypeError(
-                f"The weights of a Network must be a real tensor, got {type(weights).__name__}. "
-                "Convert an array with torch.as_tensor, and a list of edges with "
+                "The weights of a Network must be a real tensor or a SciPy sparse matrix, got "
+                f"{type(weights).__name__}. Convert an array or a table with "
+                "torch.tensor(np.asarray(weights)), and a list of edges with "
                 "torch.sparse_coo_tensor(edges, values, (N, N))."
             )
         sparse = weights.layout is not torch.strided
@@ -91,6 +97,28 @@ class Network(nn.Module, StructuredKernel):
 
     def extra_repr(self) -> str:
         return f"nodes={self.weights.shape[-1]}, sparse={self.weights.layout is not torch.strided}"
+
+
+def _as_tensor(weights: Any) -> Any:
+    """Convert a SciPy sparse matrix, and refuse masked weights. Return all else as it is."""
+    if isinstance(weights, np.ma.MaskedArray | torch.masked.MaskedTensor):
+        return conversion.plain("weights", weights)
+    if not hasattr(weights, "tocoo"):
+        return weights
+    # In this form every format of one matrix has the same edges, and so the same checkpoint.
+    edges = weights.tocoo(copy=True)
+    edges.sum_duplicates()
+    edges.eliminate_zeros()
+    places = np.stack(edges.coords if hasattr(edges, "coords") else (edges.row, edges.col))
+    # PyTorch has few operations on unsigned integers.
+    values = edges.data.astype(np.int64) if edges.dtype.kind in "biu" else edges.data
+    return torch.sparse_coo_tensor(
+        torch.from_numpy(places).long(),
+        conversion.plain("weights", values),
+        edges.shape,
+        device="cpu",
+        check_invariants=True,
+    ).coalesce()
 
 
 def _edge_sums(kernel: Kernel, x: Tensor, y: Tensor, edges: Pairs) -> Tensor:

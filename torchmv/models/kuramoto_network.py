@@ -17,7 +17,7 @@ _BYTES_PER_EDGE = 64
 class KuramotoNetwork(ReadyMadeModel):
     """dθᵢ = K Σⱼ Aᵢⱼ sin(θⱼ − θᵢ) dt + √(2D) dWᵢ for phases (..., N, 1).
 
-    A is `weights`, a dense or sparse (N, N) tensor that is used as given. K is `coupling` and D
+    A is `weights`, an (N, N) matrix as for `Network`, which is used as given. K is `coupling` and D
     `diffusivity`. With Aᵢⱼ = 1/N this is `Kuramoto`, whose `order_parameter` applies here too. The
     graph fixes N, so a run cannot be sharded, and no study can vary N. `Euler` has strong order 1.
     A step costs as much as the graph has edges.
