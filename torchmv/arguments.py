@@ -4,9 +4,10 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchmv import _torch
+from torchmv import _torch, conversion
 
 
 def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
@@ -29,6 +30,7 @@ def finite(name: str, value: Any, minimum: float = -math.inf, maximum: float = m
             raise ValueError(f"No gradient flows to {name}: pass it as a plain number.")
         value = value.item()
     if not _is_number(value):
+        conversion.refuse_dates(name, value)
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!r}.")
@@ -63,7 +65,7 @@ def finite_or_tensor(
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def flag(name: str, value: Any) -> bool:

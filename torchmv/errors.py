@@ -65,7 +65,7 @@ class DivergenceError(RuntimeError):
         self.step, self.time, self.count, self.state = step, time, count, state
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.step, self.time, self.count, self.state)
+        return type(self), (self.step, self.time, self.count, self.state), {"args": self.args}
 
 
 def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:

@@ -1,12 +1,16 @@
 """Recorded values as a function of time."""
 
+import contextlib
 import math
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchmv import _torch, conversion, stamps
 from torchmv.measure import guard
 from torchmv.measure.values import padded_to
 
@@ -14,10 +18,13 @@ from torchmv.measure.values import padded_to
 class Series(nn.Module):
     """``series(t)`` interpolates the ``values`` ``(T, ...)`` that were recorded at ``times``.
 
-    A ``t`` that misses one of the times by rounding is at that time, and one outside their range is
-    an error. It compiles, and gradients reach the values, which may be an `nn.Parameter`.
+    A ``t`` that misses one of the times by rounding is at that time, also if the times were rounded
+    when they were saved. One outside their range is an error. It compiles, and gradients reach the
+    values, which may be an `nn.Parameter`.
 
     Args:
+        times: increasing numbers, in the model's unit of time.
+        values: a masked one counts as not recorded, so its neighbours take its place. NaN stays.
         kind: ``"linear"``, or ``"previous"`` to hold each value until the next time.
 
     Example:
@@ -29,6 +36,7 @@ class Series(nn.Module):
 
     values: Tensor
     time_bits: Tensor
+    rounding_bits: Tensor | None
 
     def __init__(
         self, times: Any, values: Any, kind: Literal["linear", "previous"] = "linear"
@@ -36,19 +44,30 @@ class Series(nn.Module):
         super().__init__()
         if kind not in ("linear", "previous"):
             raise ValueError(f'kind must be "linear" or "previous", got {kind!r}.')
-        knots = _tensor(times).detach().to("cpu", torch.float64, copy=True)
-        values = _tensor(values)
+        try:
+            knots = conversion.times("times", times).detach().clone()
+            values, mask = conversion.with_mask("values", values)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In a Series, {error}") from None
         if knots.ndim != 1 or len(knots) < 2 or values.shape[:1] != knots.shape:
             raise ValueError(
                 "A Series needs at least two times (T,), and values (T, ...) with time first; got "
                 f"shapes {tuple(knots.shape)} and {tuple(values.shape)}."
             )
-        if not (knots.isfinite().all() and (knots.diff() > 0).all()):
-            raise ValueError("The times of a Series must be finite and increase strictly.")
+        valid = knots.isfinite() & (knots.diff(prepend=knots[:1] - math.inf) > 0)
+        if not valid.all():
+            row = int(valid.logical_not().nonzero()[0])
+            raise ValueError(
+                "The times of a Series must be finite and increase strictly, but row "
+                f"{row} (counted from 0) holds {knots[row].item():.12g}."
+            )
         self.kind = kind
         # As integers the times and their slacks follow `to` between devices, but are never rounded.
-        bits = torch.stack([knots, _slacks(knots)]).view(torch.int64)
+        bits = torch.stack([knots, stamps.float_slacks(knots)]).view(torch.int64)
         self.register_buffer("time_bits", bits.to(values.device))
+        self._estimate_rounding()
+        if mask is not None:
+            values = _bridged(knots, values, torch.from_numpy(mask.copy()), kind == "linear")
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
@@ -62,7 +81,11 @@ class Series(nn.Module):
 
     def forward(self, t: Tensor | float) -> Tensor:
         """The values ``(*t.shape, ...)`` at ``t``."""
-        (times, slacks), values = self.time_bits.view(torch.float64).unbind(), self.values
+        times, slacks = self.time_bits.view(torch.float64).unbind()
+        true_times = times
+        if self.rounding_bits is not None:
+            slacks, true_times = self.rounding_bits.view(torch.float64).unbind()
+        t = t if isinstance(t, Tensor | float) else conversion.plain("t", t)
         t = torch.as_tensor(t, dtype=torch.float64, device=times.device)
         at, last = t.reshape(-1), len(times) - 1
         # The knot after t counts as reached if t misses it by rounding.
@@ -77,32 +100,112 @@ class Series(nn.Module):
                 f"A Series is read at t = {at[~inside][0].item():.12g}, outside its times from "
                 f"{times[0].item():.12g} to {times[-1].item():.12g}. Extend the data."
             )
-        result = values.index_select(0, index)
+        values = self.values
+        if (readings := _readings.get()) is not None:
+            interpolated = index[inside & ~at_knot & (self.kind == "linear")]
+            values = readings.read(self, torch.cat([index, interpolated + 1]))
         if self.kind == "linear":
-            following = (index + 1).clamp(max=last)
-            gap = torch.where(index == last, 1, times.index_select(0, following) - start)
-            share = (at - torch.where(at_knot, at.detach(), start)) / gap
-            change = values.index_select(0, following) - result
-            # A missing value does not spoil the knot before it.
-            change = torch.where(padded_to(at_knot, values.ndim) & ~change.isfinite(), 0, change)
-            result = result + padded_to(share.to(values.real.dtype), values.ndim) * change
+            result = _interpolated(true_times, values, at, index, at_knot)
+        else:
+            result = values.index_select(0, index)
         result = torch.where(padded_to(inside, values.ndim), result, math.nan)
         return result.view((*t.shape, *values.shape[1:]))
 
     def extra_repr(self) -> str:
         return f"{len(self.values)} times, kind={self.kind!r}"
 
+    def _estimate_rounding(self) -> None:
+        """Derive ``rounding_bits`` from the times. It is not stored, as older files lack it."""
+        bits = None
+        if _torch.has_values(self.time_bits):
+            rounding = stamps.rounding(self.times.cpu(), self.kind == "previous")
+            if rounding is not None:
+                bits = rounding.view(torch.int64).to(self.time_bits.device)
+        self.register_buffer("rounding_bits", bits, persistent=False)
 
-def _slacks(knots: Tensor) -> Tensor:
-    """By how much a time may miss each knot: float32's rounding, but a small part of a gap."""
-    gaps = knots.diff()
-    gaps = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
-    rounded = knots.float().double().equal(knots) and not knots.round().equal(knots)
-    sizes = torch.maximum(knots.abs(), torch.maximum(knots[0].abs(), gaps))
-    single = torch.minimum(2.0**-21 * sizes, (0.1 if rounded else 1e-5) * gaps)
-    return torch.maximum(single, torch.minimum(2.0**-48 * sizes, 0.1 * gaps))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "rounding_bits" not in self._buffers:
+            self._estimate_rounding()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self._estimate_rounding()
 
 
-def _tensor(given: Any) -> Tensor:
-    """A tensor as it is, and anything else without a loss of precision."""
-    return given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+def _interpolated(
+    times: Tensor, values: Tensor, at: Tensor, index: Tensor, at_knot: Tensor
+) -> Tensor:
+    """The line from the knot ``index`` to the next. At a knot it has that value and its slope."""
+    last = len(times) - 1
+    neighbour = torch.where(index == last, index - 1, index + 1)
+    start = times.index_select(0, index)
+    gap = times.index_select(0, neighbour) - start
+    share = (at - torch.where(at_knot, at.detach(), start)) / gap
+    value = values.index_select(0, index)
+    change = values.index_select(0, neighbour) - value
+    # A missing value spoils neither the knot beside it nor the gradient with respect to the time.
+    known = change.isfinite()
+    share = padded_to(share.to(values.real.dtype), values.ndim)
+    rise = share * torch.where(known, change, 0)
+    return value + torch.where(known | padded_to(at_knot, values.ndim), rise, change)
+
+
+def _bridged(times: Tensor, values: Tensor, masked: Tensor, linear: bool) -> Tensor:
+    """Give each masked entry the value that the series has without it, or NaN beyond its ends."""
+    last = len(times) - 1
+    rows = padded_to(torch.arange(last + 1, device="cpu"), values.ndim)
+    before = torch.where(masked, 0, rows).cummax(0).values
+    after = torch.where(masked, last, rows).flip(0).cummin(0).values.flip(0)
+    earlier, later = values.gather(0, before), values.gather(0, after)
+    if linear:
+        share = (times[rows] - times[before]) / (times[after] - times[before])
+        earlier = earlier + share.to(values.real.dtype) * (later - earlier)
+    return torch.where(masked, torch.where(masked.gather(0, after), math.nan, earlier), values)
+
+
+Row = tuple[Series, int]
+
+
+@dataclass
+class Readings:
+    """What a block of code has read from series that hold values which are not finite.
+
+    Attributes:
+        filled: the rows in which a finite stand-in replaces such values.
+        missing: the rows with such a value that were read, in order and without repeats.
+        incomplete: whether any such series was read, at any row.
+    """
+
+    filled: Collection[Row] = ()
+    missing: dict[Row, None] = field(default_factory=dict)
+    incomplete: bool = False
+
+    def read(self, series: Series, rows: Tensor) -> Tensor:
+        """Note that ``rows`` of ``series`` are read, and return the values to read them from."""
+        values = series.values
+        known = values.isfinite()
+        if known.all():
+            return values
+        self.incomplete = True
+        stand_in = values.where(known, math.nan).nanmean(0).nan_to_num(1)
+        values = values.clone()
+        for row in _torch.unwrapped(rows).flatten().tolist():
+            if not known[row].all():
+                self.missing[series, row] = None
+            if (series, row) in self.filled:
+                values[row] = torch.where(known[row], values[row], stand_in)
+        return values
+
+
+_readings: ContextVar[Readings | None] = ContextVar("readings", default=None)
+
+
+@contextlib.contextmanager
+def noting(readings: Readings) -> Iterator[None]:
+    """A block of eager code in which each `Series` reports to ``readings``."""
+    token = _readings.set(readings)
+    try:
+        yield
+    finally:
+        _readings.reset(token)

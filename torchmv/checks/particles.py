@@ -2,14 +2,17 @@
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmv import _torch, devices, memory
+from torchmv import _torch, conversion, devices, memory
 
 
 def check_particles(stepper: nn.Module, x0: Tensor) -> None:
     """Refuse particles that are malformed, or whose dtype or device is not the stepper's."""
+    if isinstance(x0, np.ma.MaskedArray | torch.masked.MaskedTensor):
+        conversion.plain("x0", x0)  # The conversion that is advised below would drop the mask.
     if not isinstance(x0, Tensor):
         raise TypeError(
             f"x0 must be a tensor of shape (..., N, d), got {type(x0).__name__}. "

@@ -18,7 +18,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmv import arguments, memory
+from torchmv import arguments, conversion, memory
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.trial import trial
@@ -189,7 +189,7 @@ def _shared_state(value: Any, x0: Tensor) -> Tensor:
     """A number, k numbers or a tensor ``(..., 1, k)``, as one row for each replica of ``x0``."""
     if isinstance(value, list | tuple) and any(isinstance(each, Tensor) for each in value):
         value = torch.stack([torch.as_tensor(each).to(x0) for each in value])  # Gradients pass.
-    shared = torch.atleast_1d(torch.as_tensor(value, dtype=x0.dtype, device=x0.device))
+    shared = torch.atleast_1d(conversion.plain("shared", value).to(x0))
     try:
         return shared.expand(*x0.shape[:-2], 1, shared.shape[-1]).clone()
     except RuntimeError:

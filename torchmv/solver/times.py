@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from torchmv import conversion
 from torchmv.noise.grid import Grid, UnevenGrid
+from torchmv.stamps import were_float32
 
 Times = Tensor | Iterable[float] | float
 
@@ -29,7 +28,7 @@ def grid_through(times: Times) -> Grid:
     even = Grid(knots[0], knots[-1], len(knots) - 1)
     scale = max(abs(even.t0), abs(even.t1))
     slack = min(2.0**-36 * scale, 1e-6 * even.dt) + 2.0**-50 * scale
-    if _is_rounded(values):
+    if were_float32(values):
         slack = _rounding(values, _is_single(times))(scale, values.diff().min().item())
     grid = UnevenGrid(even.t0, even.t1, even.steps, knots, slack)
     return grid if grid.places_on(even) is None else even
@@ -60,24 +59,14 @@ def positions(name: str, times: Times, fine: Grid) -> list[tuple[float, float]]:
 
 
 def _values(name: str, times: Times) -> Tensor:
-    given: Any = times
-    if isinstance(times, np.ndarray):
-        given = times.tolist()  # PyTorch refuses a reversed or a read-only array.
-    elif isinstance(times, Iterable) and not isinstance(times, Tensor):
-        given = list(times)
-    values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    values = conversion.times(name, times)
     if values.ndim > 1:
         raise ValueError(f"{name} must be a sequence of times, got shape {tuple(values.shape)}.")
     return values.reshape(-1)
 
 
 def _is_single(times: Times) -> bool:
-    return str(getattr(times, "dtype", "")).endswith("float32")
-
-
-def _is_rounded(times: Tensor) -> bool:
-    """Whether the times seem to have been float32 numbers. Whole numbers are taken to be exact."""
-    return torch.equal(times.float().double(), times) and not torch.equal(times.round(), times)
+    return str(getattr(times, "dtype", "")).lower().endswith("float32")
 
 
 def _rounding(times: Tensor, float32: bool) -> Callable[[float, float], float]:
@@ -87,7 +76,7 @@ def _rounding(times: Tensor, float32: bool) -> Callable[[float, float], float]:
     each may also be a sum of those before it. Both allowances stay well below one step.
     """
     share, of_step = 2.0**-20, 0.01
-    if _is_rounded(times):
+    if were_float32(times):
         share, of_step = 2.0**-24 * max(16, times.numel()), 0.1
     least = 2.0**-22 if float32 else 2.0**-50
     return lambda size, step: max(min(share * size, of_step * step), least * size, 1e-9 * step)

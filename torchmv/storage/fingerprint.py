@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from torchmv.model import KineticSDE
 from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
+from torchmv.series import Series
 
 Lines = Iterator[tuple[str, str]]
 Description = tuple[str, Mapping[Any, Any]]
@@ -170,6 +171,8 @@ def _describe_object(value: Any) -> Description:
         members.update(value.named_parameters(recurse=False))
         members.update(value.named_buffers(recurse=False))
         members.update(value.named_children())
+        if isinstance(value, Series):  # It follows from the times, and older files lack it.
+            members.pop("rounding_bits", None)
     elif not members and _is_library(kind) and " at 0x" not in repr(value):
         return repr(value), {}
     ours = [vars(base) for base in kind.__mro__ if base.__module__.startswith("torchmv.")]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchmv import devices, memory
+from torchmv import conversion, devices, memory
 from torchmv.arguments import finite, integer, positive
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.driver import System
@@ -50,7 +50,7 @@ def standard_normal(shape: tuple[int, ...], seed: int, first: int = 0) -> Tensor
 def _vector(name: str, value: Coordinates) -> Tensor:
     expected = f"{name} must be a finite number or a list with one for each coordinate"
     try:
-        vector = torch.as_tensor(value, dtype=torch.float64)
+        vector = conversion.with_mask(name, value)[0].double()  # A masked entry is NaN.
     except (TypeError, ValueError) as error:
         raise TypeError(f"{expected}, got {value!r}") from error
     if vector.ndim > 1 or vector.numel() == 0 or not vector.isfinite().all():

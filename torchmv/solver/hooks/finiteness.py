@@ -1,5 +1,7 @@
 """The check that the particles are finite."""
 
+import sys
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from torchmv.solver.backends.carrying import Carrying
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import Backend, State
+from torchmv.solver.missing_data import name_missing_data
 from torchmv.solver.problem import Problem
 
 
@@ -24,6 +27,7 @@ class FinitenessCheck(Scheduled):
     def __init__(self, schedule: Schedule, backend: Backend, problem: Problem) -> None:
         super().__init__(schedule)
         self.backend, self.shards, self._eager = backend, problem.shards, Eager(problem)
+        self._problem = problem
 
     def begin(self, state: State) -> None:
         self._finite = state.at(state.step, state.x.detach())
@@ -39,6 +43,10 @@ class FinitenessCheck(Scheduled):
             )
             raise error
         self.begin(state)
+
+    def end(self, failed: bool) -> None:
+        if failed:
+            name_missing_data(sys.exception(), self._problem, self._finite, self.schedule.interval)
 
     def _count(self, x: Tensor) -> int:
         """The number of non-finite particles, on all processes."""
@@ -57,6 +65,8 @@ class FinitenessCheck(Scheduled):
                 error.state = x  # The message counts all particles, and the state is this shard.
                 raise error
             before = after
+            if after.shared is None or not non_finite(after.shared):
+                self.begin(after)
 
     def _raise_hidden_error(self, before: State) -> None:
         """Take the step eagerly, since a recorded or compiled one gives NaN for some errors."""
