@@ -1,5 +1,7 @@
 """The base classes of the equations that users write."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -43,6 +45,10 @@ class McKeanVlasovSDE(nn.Module):
     noise: str = "diagonal"
     commutative: bool = False
     constant_coordinates: int = 0
+    # The optional methods. Recordings and checkpoints depend on all that this class declares.
+    common_diffusion: Callable[..., Tensor]
+    stiff_drift: Callable[..., Tensor]
+    shared_drift: Callable[..., Tensor]
 
     def drift(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """b(t, x, μ), which broadcasts to ``x``."""

@@ -8,10 +8,12 @@ import pytest
 import torch
 from released_checks import assert_same, needs_same_byte_code, resume
 
+# The release neither stored this force's memory, nor kept its trial evaluations out of it.
+FORGOTTEN = "force-with-state"
 SOLVES = [
     pytest.param(name, marks=[needs_same_byte_code] if case.own_code else [])
     for name, case in features.SOLVES.items()
-    if name != "force-with-state"  # The release left that force's memory out of its file.
+    if name != FORGOTTEN
 ]
 
 
@@ -20,13 +22,21 @@ def results(released_features):
     return torch.load(released_features / "checkpoints" / "results.pt")
 
 
+@pytest.mark.filterwarnings("error:.*(checkpoint|resumed)")
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_run_resumes(name, released_features, results, tmp_path):
     file = shutil.copy(released_features / "checkpoints" / f"{name}.pt", tmp_path)
     assert_same(features.outputs(resume(features.SOLVES[name], file)), results[name])
 
 
-@pytest.mark.parametrize("name", features.SOLVES)
+@needs_same_byte_code
+def test_a_state_that_the_release_left_out_gives_a_warning(released_features, tmp_path):
+    file = shutil.copy(released_features / "checkpoints" / f"{FORGOTTEN}.pt", tmp_path)
+    with pytest.warns(RuntimeWarning, match="changes BAOAB.model.memory.calls.*earlier release"):
+        resume(features.SOLVES[FORGOTTEN], file)
+
+
+@pytest.mark.parametrize("name", [name for name in features.SOLVES if name != FORGOTTEN])
 def test_a_seed_gives_the_stored_run(name, results):
     assert_same(features.outputs(features.SOLVES[name].solve()), results[name])
 

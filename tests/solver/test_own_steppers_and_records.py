@@ -9,6 +9,7 @@ from torch import nn
 import torchmv as mv
 from torchmv.storage import checkpoint
 from torchmv.storage.fingerprint import Private, fingerprint
+from torchmv.storage.older_files import OlderCode
 
 X0 = torch.linspace(0.5, 1.5, 8, dtype=torch.float64).view(8, 1)
 
@@ -65,7 +66,7 @@ def test_a_checkpoint_compares_private_attributes_and_resumes_a_new_stepper(tmp_
 
 def test_a_file_without_private_attributes_opens(tmp_path):
     settings, file = {"stepper": Capped(1)}, tmp_path / "run.pt"
-    checkpoint._write(file, fingerprint(settings, [Private]), {"part": X0})
+    checkpoint._write(file, fingerprint(settings, [Private], OlderCode()), {"part": X0})
     assert torch.equal(checkpoint.Store(file, settings).get("part"), X0)
 
 

@@ -25,6 +25,7 @@ from torchmv.parallel.shards import Shards
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.storage.fingerprint import differences, fingerprint
+from torchmv.storage.reached_code import GLOBAL
 
 _SAMPLE = 5
 
@@ -64,7 +65,9 @@ def require_shardable(stepper: Stepper, x0: Tensor, path: Path, probe: Probe) ->
 
 def require_agreement(processes: Processes, settings: Mapping[str, Any]) -> None:
     """Refuse settings that differ between the processes."""
-    first, *others = processes.exchange(fingerprint(settings))
+    # A global container may be a process's own log. The comparison of a step covers what is read.
+    lines = {name: text for name, text in fingerprint(settings).items() if GLOBAL not in name}
+    first, *others = processes.exchange(lines)
     for rank, other in enumerate(others, 1):
         if found := differences(first, other, f"{{}} is {{}} on rank 0 and {{}} on rank {rank}"):
             raise ValueError(

@@ -51,14 +51,16 @@ class Snapshot:
     ) -> None:
         with _torch.plain_tensors():
             walk = Walk(roots, besides, {} if earlier is None else earlier.contents, most)
-            self._reached, self._may_draw = walk.records, walk.may_draw()
+            self._reached = walk.records
+            self._may_draw = walk.effects.may_draw()
             # The generators of NumPy and Python are slow to read, so skip them if they are unused.
             needed = most is None or self._may_draw or walk.incomplete
             self._records = walk.records + (records.global_generators(needed) if generators else [])
         self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.unreadable = walk.scripts, walk.unreadable
-        self.incomplete, self.may_communicate = walk.incomplete, walk.may_communicate()
+        self.incomplete = walk.incomplete
+        self.may_communicate = walk.effects.may_communicate()
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
@@ -81,7 +83,7 @@ class Snapshot:
 
     def restore(self) -> None:
         """Put back what has changed, except in very large arrays and in running generators."""
-        _restore(self._restorable())
+        restore(self._restorable())
 
     def _restorable(self) -> list[records.Record]:
         """The records, without the global generators if only another thread can have used them."""
@@ -98,10 +100,11 @@ class Snapshot:
         try:
             yield
         finally:
-            _restore(present)
+            restore(present)
 
 
-def _restore(noted: list[records.Record]) -> None:
+def restore(noted: list[records.Record]) -> None:
+    """Put back what has changed since these records were made."""
     with _torch.plain_tensors():
         for record in noted:
             if record.changed():

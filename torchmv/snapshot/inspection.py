@@ -3,14 +3,14 @@
 import collections
 import datetime
 import decimal
-import dis
 import functools
+import inspect
 import itertools
 import re
 import sys
 import threading
 import types
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -36,19 +36,6 @@ _IMMUTABLE = (
 )
 # These keep their state in their objects and in the global random generators.
 CORE = frozenset({"torch", "torchmv", "numpy", *sys.stdlib_module_names})
-_DRAWING = re.compile(
-    r"\brand|[Dd]ropout|[Nn]ormal_?\b|[Bb]ernoulli|[Pp]oisson|multinomial|sample\b|rvs|choice|uniform"
-    r"|gumbel|(?i:rrelu)|exponential|gauss\b|distributions|Attention|RNN|Script"
-)
-# Code that mentions one of these may print, log, stop in a debugger, or read a file or the clock.
-OUTSIDE_WORLD = frozenset(
-    {"print", "pprint", "write", "logging", "logger", "info", "debug", "warn", "warning"}
-    | {"add_scalar", "breakpoint", "set_trace", "open", "load", "loadtxt", "read_text", "save"}
-    | {"genfromtxt", "fromfile", "read", "read_bytes", "readline", "readlines", "input"}
-    | {"time", "perf_counter", "monotonic", "sleep", "now", "urandom", "secrets", "uuid4"}
-)
-# Called without a seed, each of these takes one from the operating system.
-_SELF_SEEDING = {"default_rng", "RandomState", "Random", "SystemRandom", "SeedSequence", "PCG64"}
 
 
 def is_machinery(value: object) -> bool:
@@ -64,7 +51,7 @@ def is_shared_value(value: object) -> bool:
 
 
 def imports(function: types.FunctionType, names: Collection[str]) -> list[tuple[str, Any]]:
-    """The modules that a function which mentions ``names`` may import, relatively too."""
+    """The modules that a function may import by these ``names``, relatively too."""
     parts = str(function.__globals__.get("__package__") or "").split(".")
     packages = [".".join(parts[:count]) for count in range(1, len(parts) + 1) if parts[0]]
     relative = (f"{package}.{name}".rstrip(".") for package in packages for name in names)
@@ -86,11 +73,6 @@ def is_unbuilt(module: nn.Module) -> bool:
         return False
     tensors = itertools.chain(module.parameters(False), module.buffers(False))
     return any(map(nn.parameter.is_lazy, tensors))
-
-
-def suggest_draws(names: Iterable[str]) -> bool:
-    """Whether any of the names is like that of a function or a layer that draws random numbers."""
-    return _DRAWING.search(" ".join(names)) is not None
 
 
 def package_of(kind: type) -> str:
@@ -123,19 +105,14 @@ def slots(kind: type) -> tuple[str, ...]:
     return tuple(key for key, member in members if isinstance(member, types.MemberDescriptorType))
 
 
-@functools.lru_cache(maxsize=4096)
-def mentions(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
-    """The names and the strings in some code, and whether it makes an unseeded generator."""
-    names = frozenset(code.co_names)
-    strings = frozenset(c for c in code.co_consts if isinstance(c, str) and c.isidentifier())
-    steps = (op for op in dis.get_instructions(code) if op.opcode not in dis.hasconst)
-    self_seeding = not _SELF_SEEDING.isdisjoint(names) and any(
-        load.argval in _SELF_SEEDING and "CALL" in call.opname and call.arg == 0
-        for load, call in itertools.pairwise(op for op in steps if op.opname != "PUSH_NULL")
-    )
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            inner_names, inner_strings, inner_seeding = mentions(inner)
-            names, strings = names | inner_names, strings | inner_strings
-            self_seeding |= inner_seeding
-    return names, strings, self_seeding
+@functools.lru_cache(maxsize=1024)
+def entry_points(kind: type) -> frozenset[str]:
+    """The names by which torchmv and PyTorch reach into an object of this class.
+
+    They are all that its bases in torchmv define or annotate, so a new method needs no list. An
+    optional one, such as ``common_diffusion``, is declared by its annotation.
+    """
+    ours = [base for base in kind.__mro__ if package_of(base) == "torchmv"]
+    declared = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    names = {name for name in declared if not name.startswith("__")}
+    return frozenset(names | {"forward"} if issubclass(kind, nn.Module) else names)

@@ -1,10 +1,11 @@
 """Finding the state that some code can reach.
 
 The walk follows containers, closures and the attributes of objects, to any depth. In the user's own
-classes, modules and global variables it follows the names that the reached code mentions, so a
-model may hold a data set or a trainer that its coefficients never use. The code of libraries is not
-read: PyTorch, NumPy and Python are taken to keep their state in their objects and in the global
-random generators, and any other library makes the snapshot incomplete.
+classes, modules and global variables it follows the entry points of each class, and then the names
+that the reached code mentions. So a model may hold a data set or a trainer that its coefficients
+never use. The code of libraries is not read: PyTorch, NumPy and Python are taken to keep their
+state in their objects and in the global random generators, and any other library makes the
+snapshot incomplete.
 """
 
 import array
@@ -16,7 +17,7 @@ import os
 import random
 import types
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,24 +25,39 @@ from torch import Tensor, jit, nn
 
 from torchmv import _torch
 from torchmv.snapshot import inspection, records
+from torchmv.snapshot.mentions import Mentions, mentions
 from torchmv.snapshot.records import Attribute, Bindings, Record
+from torchmv.snapshot.side_effects import SideEffects
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice, np.float64})
 # Following an item of a container takes about as long as copying this many numbers.
 _ITEM = 2**8
-_ENTRY_POINTS = {"drift", "diffusion", "common_diffusion", "stiff_drift", "forward"}
-# Code that mentions one of these can reach attributes that it does not name.
-_REFLECTION = {"getattr", "setattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
+# With one of these builtins or other names, code can reach attributes that it does not name.
+_REFLECTING_BUILTINS = {"getattr", "setattr", "vars"}
+_REFLECTING = {"__dict__", "asdict", "astuple", "attrgetter"}
 _NOT_PART_OF_A_CALL = {"__init__", "__post_init__", "__repr__", "__getstate__", "__setstate__"}
 _MODULE_TABLES = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 
 
 class Walk:
-    """The records of all that ``roots`` reach. `Snapshot` describes the arguments."""
+    """The records of all that ``roots`` reach. `Snapshot` describes the other arguments.
+
+    Args:
+        names: further attributes to follow in every object.
+
+    Attributes:
+        names: those, and all that the reached code mentions.
+        reflects: whether that code can reach attributes that it does not name.
+    """
 
     def __init__(
-        self, roots: Sequence[Any], besides: object, earlier: Mapping[int, Record], most: int | None
+        self,
+        roots: Sequence[Any],
+        besides: object = None,
+        earlier: Mapping[int, Record] | None = None,
+        most: int | None = None,
+        names: Collection[str] = (),
     ) -> None:
         self.records: list[Record] = []
         self.contents: dict[int, Record] = {}
@@ -49,11 +65,13 @@ class Walk:
         self.scripts: list[Any] = []
         self.unreadable: str | None = None
         self.incomplete = False
-        self._library_names: set[str] = set()
-        self._earlier, self._most = earlier, most
+        self.effects = SideEffects()
+        self.names = set(names)
+        self.reflects = False
+        self._earlier = earlier or {}
+        self._most = most
         self._seen: dict[int, Any] = {id(besides): besides}
         self._classes: set[type] = set()
-        self._names = set(_ENTRY_POINTS)
         self._unnamed: list[tuple[str, dict[str, Any]]] = []
         self._modules: list[types.ModuleType] = []
         # The package of a model is the user's, even if it is installed like a library.
@@ -63,6 +81,26 @@ class Walk:
         for table in _torch.global_module_hooks():
             self.records.append(Bindings("the hooks of all modules", table))
             self._follow("a hook of all modules", table)
+        self._visit_pending()
+        for module in self._modules:
+            self.records.append(Bindings(module.__name__, vars(module), self._named_in(module)))
+        if not self.names.isdisjoint(("environ", "getenv")):
+            self.records.append(Bindings("os.environ", os.environ))
+
+    def has_reached(self, value: object) -> bool:
+        return id(value) in self._seen and value is not None
+
+    def is_users(self, package: str) -> bool:
+        """Whether the walk reads the code of this package."""
+        return package in self._own or not inspection.is_library(package)
+
+    def _entry_points(self, kind: type) -> frozenset[str]:
+        return inspection.entry_points(kind)
+
+    def _mentions(self, code: types.CodeType) -> Mentions:
+        return mentions(code)
+
+    def _visit_pending(self) -> None:
         while self._pending:
             while self._pending:
                 name, value = self._pending.pop()
@@ -73,18 +111,6 @@ class Walk:
                     self._sort_pending(known)
             self._follow_named()
             self._sort_pending(0)
-        for module in self._modules:
-            self.records.append(Bindings(module.__name__, vars(module), self._named_in(module)))
-        if not self._names.isdisjoint(("environ", "getenv")):
-            self.records.append(Bindings("os.environ", os.environ))
-
-    def may_draw(self) -> bool:
-        """Whether the code that was reached mentions anything like a random draw."""
-        return inspection.suggest_draws(self._names | self._library_names)
-
-    def may_communicate(self) -> bool:
-        """Whether the code that was reached mentions anything like output, a file or the clock."""
-        return not inspection.OUTSIDE_WORLD.isdisjoint(self._names | self._library_names)
 
     def _too_large(self, size: int) -> bool:
         """Whether to skip an object of this size, which makes the snapshot incomplete."""
@@ -97,15 +123,14 @@ class Walk:
         self._pending[first:] = sorted(self._pending[first:], key=operator.itemgetter(0))
 
     def _named_in(self, module: types.ModuleType) -> set[str]:
-        if _REFLECTION.isdisjoint(self._names):
-            return self._names
-        return self._names | {key for key in vars(module) if not key.startswith("__")}
+        if not self.reflects:
+            return self.names
+        return self.names | {key for key in vars(module) if not key.startswith("__")}
 
     def _follow_named(self) -> None:
         """Follow the attributes that the code found so far can reach."""
-        reflects = not _REFLECTION.isdisjoint(self._names)
         for name, attributes in self._unnamed:
-            for key in [key for key in attributes if reflects or key in self._names]:
+            for key in [key for key in attributes if self.reflects or key in self.names]:
                 self._pending.append((f"{name}.{key}", attributes.pop(key)))
         for module in self._modules:
             for key in self._named_in(module) & vars(module).keys():
@@ -132,18 +157,20 @@ class Walk:
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
         elif isinstance(value, types.ModuleType):
-            if self._is_users(package := value.__name__.partition(".")[0]):
+            if self.is_users(package := value.__name__.partition(".")[0]):
                 self._modules.append(value)
+                self.effects.note_definitions(vars(value))
             else:
                 self._note_library(package, value.__name__)
         elif isinstance(value, type):
             self._visit_class(value)
-            if self._is_users(inspection.package_of(value)) and not issubclass(value, nn.Module):
+            if self.is_users(inspection.package_of(value)) and not issubclass(value, nn.Module):
                 self._pending.append((name, vars(value).get("__init__")))
         elif (generator := records.generator_record(name, value)) is not None:
             self.records.append(generator)
         elif inspection.is_machinery(value):
             self.incomplete |= inspection.is_shared_value(value)
+            self.effects.note_machinery(value)
         else:
             self.incomplete |= not self._visit_members(name, value) and inspection.hides_state(
                 value
@@ -174,6 +201,7 @@ class Walk:
             return True
         if isinstance(value, dict):
             self.records.append(Bindings(name, value))
+            self.effects.note_definitions(value)
             self._follow(name, value)
         elif isinstance(value, containers):
             if not isinstance(value, tuple | frozenset):
@@ -187,14 +215,14 @@ class Walk:
         elif isinstance(value, Iterator | random.SystemRandom):
             if (position := records.iterator_record(name, value)) is not None:
                 self.records.append(position)
-            if not self._is_users(inspection.package_of(type(value))):
+            if not self.is_users(inspection.package_of(type(value))):
                 self.unreadable = name
         elif isinstance(value, staticmethod | classmethod):
             self._pending.append((name, value.__func__))
         elif isinstance(value, types.MethodType):
             self._pending += [(name, value.__func__), (name, value.__self__)]
         elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
-            self._library_names.add(value.__name__)
+            self.effects.note_library(value.__name__)
             self._pending.append((name, value.__self__))
         elif isinstance(value, weakref.ref | types.MappingProxyType):
             held = [value()] if isinstance(value, weakref.ref) else gc.get_referents(value)
@@ -216,33 +244,40 @@ class Walk:
         if isinstance(value, nn.Module) and inspection.is_unbuilt(value):
             return  # The first call builds a lazy module, and that cannot be undone.
         self.records.append(Bindings(name, attributes))
+        self.effects.note_definitions(attributes)
         if isinstance(value, nn.Module):
             for key in _MODULE_TABLES:
                 if isinstance(table := attributes.get(key), dict):
                     self.records.append(Bindings(name, table))
+                    self.effects.note_definitions(table)
                 self._follow(name, dict(table.items()) if table else {})
             attributes = {k: v for k, v in attributes.items() if k not in _MODULE_INTERNALS}
         if any(self._reads_freely(base) for base in kind.__mro__):
             self._follow(name, attributes)
         else:
-            self._unnamed.append((name, dict(attributes)))
+            unnamed = dict(attributes)
+            called = self._entry_points(kind) & unnamed.keys()
+            self._follow(name, {key: unnamed.pop(key) for key in called})
+            self._unnamed.append((name, unnamed))
 
     def _reads_freely(self, kind: type) -> bool:
         """Whether a class has code that is not read, and so may use any attribute."""
         inert = kind in (object, nn.Module) or kind.__module__ in ("torchmv.model", "abc", "typing")
-        return not inert and not self._is_users(inspection.package_of(kind))
+        return not inert and not self.is_users(inspection.package_of(kind))
 
     def _visit_class(self, kind: type) -> None:
         if kind in self._classes:
             return
         self._classes.add(kind)
-        bases = [base for base in kind.__mro__ if self._is_users(inspection.package_of(base))]
+        bases = [base for base in kind.__mro__ if self.is_users(inspection.package_of(base))]
         for base in set(kind.__mro__).difference(bases):
             self._note_library(inspection.package_of(base), f"{base.__module__} {base.__name__}")
         unread = [base for base in kind.__mro__ if bases and self._reads_freely(base)]
         inherited = {key for base in unread for key in vars(base)}
+        inherited |= self._entry_points(kind)
         for base in bases:
             self.records.append(Bindings(base.__name__, base))
+            self.effects.note_definitions([*vars(base), *vars(base).get("__annotations__", ())])
             members = {k: v for k, v in vars(base).items() if k not in _NOT_PART_OF_A_CALL}
             # Python calls the special methods, and a library those that override its own.
             special = {k for k, v in members.items() if k.startswith("__") and callable(v)}
@@ -256,31 +291,32 @@ class Walk:
         cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
         variables = [Attribute(key, cell, "cell_contents") for key, cell in cells]
         package = str(function.__globals__.get("__name__")).partition(".")[0]
-        if not self._is_users(package):  # It may be a decorator's wrapper of the user's code.
+        if not self.is_users(package):  # It may be a decorator's wrapper of the user's code.
             self._note_library(package, name)
             core = package in inspection.CORE
             self.records += [] if core else variables
             self._pending += [(v.name, v.value) for v in variables if callable(v.value) or not core]
             return
-        names, strings, self_seeding = inspection.mentions(code)
-        self._names |= names | strings
-        self.unreadable = f"the unseeded generator in {name}" if self_seeding else self.unreadable
+        found = self._mentions(code)
+        names = found.variables
+        self.names |= found.names | found.strings
+        self.reflects |= bool(_REFLECTING_BUILTINS & names or _REFLECTING & found.names)
+        if found.self_seeding:
+            self.unreadable = f"the unseeded generator in {name}"
         if not names.isdisjoint(("globals", "eval")):
             names |= {key for key in function.__globals__ if not key.startswith("__")}
         bindings = Bindings("", function.__globals__, names)
+        self.effects.note_code(found, bindings.entries | {v.name: v.value for v in variables})
         self.records += [*variables, Attribute(name, function, "__code__")]
         self.records += [bindings, Bindings(name, vars(function))]
         self._pending += [(v.name, v.value) for v in variables]
         self.records.append(Attribute(f"{name}.__defaults__", function, "__defaults__"))
         self._pending += [(name, function.__defaults__), (name, function.__kwdefaults__)]
-        self._pending += inspection.imports(function, names)
+        self._pending += inspection.imports(function, found.imports)
         self._follow("", bindings.entries)
         self._follow(name, vars(function))
 
     def _note_library(self, package: str, name: str) -> None:
         """The code of a library is not read, so any but the well-known ones may hide a state."""
-        self._library_names.add(name)
+        self.effects.note_library(name)
         self.incomplete |= package not in inspection.CORE
-
-    def _is_users(self, package: str) -> bool:
-        return package in self._own or not inspection.is_library(package)

@@ -11,6 +11,7 @@
 | ``altered`` | whether a callback or a hook without a state has changed the stepper |
 | ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
 | ``processes`` | the number of ranks |
+| ``entry points`` | present if the state's addresses come from `Walk`, and not from `OlderWalk` |
 
 Rank 0 alone touches the file, and stores whole tensors, so any number of processes can resume.
 """
@@ -23,6 +24,8 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.parallel.validation import tracks_gradients
+from torchmv.snapshot import records
+from torchmv.snapshot.walk import Walk
 from torchmv.solver.backends.choice import CompileMode
 from torchmv.solver.carried import ABOVE, COUNT, PAST
 from torchmv.solver.loop import State
@@ -30,8 +33,10 @@ from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
 from torchmv.storage import older_files, plain_data
 from torchmv.storage.checkpoint import STATE, Checkpoint, Store, refusal
-from torchmv.storage.fingerprint import fingerprint
+from torchmv.storage.fingerprint import Text, fingerprint
 from torchmv.storage.model_state import Changes, ModelState
+
+_ENTRY_POINTS = "entry points"
 
 
 class RunCheckpoint:
@@ -54,7 +59,9 @@ class RunCheckpoint:
         _require_untransformed(problem.x0, *stepper.parameters(), *stepper.buffers())
         self.checkpoint, self.problem, self.record, self._axes = checkpoint, problem, record, axes
         self.shards, self.processes = problem.shards, problem.shards.processes
-        self._model = ModelState(stepper, *record.given.values())
+        self._roots = [*record.given.values(), stepper]
+        self._model = ModelState(stepper, Walk(self._roots))
+        self._unstored: list[records.Record] = []
         self._callback: Any = owners.get("callback")
         self._hooks = {
             k: v for k, v in owners.items() if k != "callback" and hasattr(v, "state_dict")
@@ -67,7 +74,7 @@ class RunCheckpoint:
             if whole is not None:
                 settings = problem.settings() | record.settings() | record.given | {"x0": whole}
                 settings |= start
-                kinds = {name: (type(hook), hook.every) for name, hook in self._hooks.items()}
+                kinds = {k: (Text(type(v).__name__), v.every) for k, v in self._hooks.items()}
                 self._store = Store(checkpoint, settings | kinds, self._excused)
         self._parts = self._read(problem.x0.device)
 
@@ -92,6 +99,8 @@ class RunCheckpoint:
         if parts.get("altered"):
             cause = "the stepper changed during the run, and the checkpoint cannot repeat that"
             raise self._refusal(cause, "Give the callback state_dict and load_state_dict.")
+        older = None if _ENTRY_POINTS in parts else older_files.OlderWalk(self._roots)
+        found = self._model if older is None else ModelState(self._stepper, older)
         self.record.load_state_dict(parts)
         if hasattr(self._callback, "load_state_dict"):
             stored = _within("callback", parts)
@@ -99,7 +108,8 @@ class RunCheckpoint:
         with self.processes.together():
             for name, hook in self._hooks.items():
                 hook.load_state_dict(self._own(name, parts, True).decoded(parts["x"].device)[name])
-            self._restore_model(parts)
+            self._restore_model(found, parts)
+        self._unstored = [] if older is None else older.missed()
         carried = _within("carried", parts) | ({"cost": parts["cost"]} if "cost" in parts else {})
         grid = self.problem.driver.grid
         return State(grid, int(parts["step"]), parts["x"], carried, "stopped" in parts)
@@ -110,6 +120,10 @@ class RunCheckpoint:
         facts = {"step": state.step, "compiled": compiled, "gradients": state.x.requires_grad}
         if self.processes.reduce_counts(int(altered))[0] and not state.last:
             facts["altered"] = True
+        facts[_ENTRY_POINTS] = True
+        if lost := next((each.describe() for each in self._unstored if each.changed()), None):
+            older_files.warn_of_loss(lost)
+            self._unstored = []
         if state.stopped:
             facts["stopped"] = True
         parts: dict[str, Any] = {k: torch.tensor(fact, device="cpu") for k, fact in facts.items()}
@@ -137,8 +151,9 @@ class RunCheckpoint:
         return self._axes.get("x" if for_each_particle else name)
 
     def _excused(self, parts: Mapping[str, Tensor]) -> set[str]:
-        older = older_files.is_older(parts)
-        return older_files.changing_settings(self._stepper, self._probe) if older else set()
+        if _ENTRY_POINTS in parts:
+            return set()
+        return older_files.changed_by_trials(self._stepper, self._probe, parts)
 
     def _of_all_ranks(self, name: str, own: Changes) -> dict[str, Tensor]:
         """Each process's changes as parts. An ordinary model changes nothing, and gives none."""
@@ -149,16 +164,16 @@ class RunCheckpoint:
                 parts |= changes.parts(f"{name} {rank}")
         return parts
 
-    def _restore_model(self, parts: Mapping[str, Tensor]) -> None:
+    def _restore_model(self, found: ModelState, parts: Mapping[str, Tensor]) -> None:
         """Put back what the run had changed, or refuse to take more steps without it."""
-        lost = self._model.lost_iterator()
+        lost = found.lost_iterator()
         unfinished = int(parts["step"]) < self.problem.driver.grid.steps and "stopped" not in parts
-        if older_files.is_older(parts):
+        if older_files.lacks_state(parts):
             if unfinished:
                 older_files.warn_of_lost_state(self._stepper, self._probe)
             return
         if f"{STATE} 0" in parts:
-            lost = self._model.apply(self._own(STATE, parts, unfinished), self._probe) or lost
+            lost = found.apply(self._own(STATE, parts, unfinished), self._probe) or lost
         if unfinished and lost:
             raise self._refusal(
                 f"{lost} changes during the run, and a checkpoint cannot store it",

@@ -17,21 +17,12 @@ from torch import Tensor
 
 from torchmv import arguments, memory
 from torchmv.storage.atomic import replacing, write_error
-from torchmv.storage.fingerprint import (
-    SPARSE,
-    Defaulted,
-    Private,
-    differences,
-    digest,
-    fingerprint,
-    short_hash,
-)
+from torchmv.storage.fingerprint import differences, digest, short_hash
+from torchmv.storage.settings import Settings
 
 FORMAT = 1
 # The parts that hold what a run has changed in its model begin with this word and a rank.
 STATE = "state"
-# The name of a setting that marks a file which describes private attributes.
-_COMPLETE = "private attributes"
 _KIND = "torchmv checkpoint"
 # Each write stores all parts, so a store with more parts than this writes less often.
 _FEW_PARTS = 256
@@ -113,8 +104,7 @@ class Store:
     ) -> None:
         checkpoint = as_checkpoint(checkpoint)
         self.path = Path(checkpoint.path).expanduser().resolve()
-        settings = checkpoint.all_settings(settings) | {_COMPLETE: Defaulted(True)}
-        self.settings = fingerprint(settings)
+        self._settings = Settings(checkpoint.all_settings(settings))
         self.parts: dict[str, Tensor] = {}
         self._unwritten = 0
         self._seen = _identity(self.path)
@@ -122,19 +112,11 @@ class Store:
             self.write({})
         else:
             stored, self.parts = read_checkpoint(self.path)
-            names: set[str] = set()
-            if stored != self.settings:
-                # A class may gain an argument without refusing the files from before.
-                kinds = [Defaulted] if _COMPLETE in stored else [Defaulted, Private]
-                optional = self.settings.keys() - fingerprint(settings, kinds).keys()
-                names = {*(optional - stored.keys()), *(excused(self.parts) if excused else ())}
-                # An older file describes a large sparse tensor by its dense form, if that fitted.
-                sparse = [name for name, text in self.settings.items() if text.startswith(SPARSE)]
-                names |= {
-                    name for name in sparse if not stored.get(name, SPARSE).startswith(SPARSE)
-                }
-            compared = _without(stored, names), _without(self.settings, names)
+            names = excused(self.parts) if excused else ()
+            compared = self._settings.comparable(stored, names, is_empty=not self.parts)
             require_same(self.path, *compared, stateful=f"{STATE} 0" in self.parts)
+            if self.parts:
+                self._settings.warn_of_uncompared(stored)
             if not os.access(self.path.parent, os.W_OK):
                 raise write_error(self.path, PermissionError("its folder is not writable"))
         # A process that was killed while it wrote leaves one of these.
@@ -159,7 +141,8 @@ class Store:
                 f"Another run has written {self.path} in the meantime. {_UNTOUCHED} Give each run "
                 "a checkpoint of its own."
             )
-        _write(self.path, self.settings, {name: _compact(part) for name, part in parts.items()})
+        compact = {name: _compact(part) for name, part in parts.items()}
+        _write(self.path, self._settings.to_store(), compact)
         self._seen, self._unwritten = _identity(self.path), 0
 
 
@@ -208,11 +191,6 @@ def require_same(
     if found := differences(stored, current, "{} was {} and is now {}"):
         advice = f"Repeat the settings, or start anew in another place.{hint}"
         raise refusal(path, f"it comes from different settings ({found})", advice)
-
-
-def _without(settings: Mapping[str, str], names: Collection[str]) -> dict[str, str]:
-    prefixes = tuple(f"{name}." for name in names)
-    return {name: text for name, text in settings.items() if not f"{name}.".startswith(prefixes)}
 
 
 def _write(path: Path, settings: Mapping[str, str], parts: Mapping[str, Tensor]) -> None:

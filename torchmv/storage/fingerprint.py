@@ -7,7 +7,6 @@ import hashlib
 import inspect
 import numbers
 import os
-import sys
 import types
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
@@ -16,24 +15,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmv.model import KineticSDE
 from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
 from torchmv.series import Series
+from torchmv.storage.reached_code import Code, ReachedCode, is_library
 
 Lines = Iterator[tuple[str, str]]
 Description = tuple[str, Mapping[Any, Any]]
 
-_DEEPEST = 12
 _LONGEST_LIST = 64
 # A sparse tensor with more places than this is described by its entries, in a text with this start.
 _MOST_DENSE, SPARSE = 2**24, "sparse "
-_ENTRY_POINTS = ("drift", "diffusion", "common_diffusion", "forward", "__call__", "draw")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
-_LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module_names})
 # Objects of these modules change as a process runs, but do not affect its results.
 _IGNORED_MODULES = frozenset({"_io", "_thread", "logging", "multiprocessing", "threading", "tqdm"})
 _PLAIN = (type(None), numbers.Number, str)
-_CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,16 +42,28 @@ class Private(Defaulted):
     """A private attribute of a stepper. The oldest files describe none."""
 
 
-def fingerprint(settings: Mapping[str, Any], without: Collection[type] = ()) -> dict[str, str]:
+@dataclasses.dataclass(frozen=True)
+class Text:
+    """A setting that is described by this text alone."""
+
+    text: str
+
+
+def fingerprint(
+    settings: Mapping[str, Any], without: Collection[type] = (), code: Code | None = None
+) -> dict[str, str]:
     """One line of text for each number, tensor, class and function that ``settings`` reach.
 
-    A user's function is described by its byte code, its closure and the global constants that it
-    names. A library's function is described by its name, so that a checkpoint survives an upgrade.
+    A user's function is described by its byte code, its closure and the global variables that it
+    reads. A library's function is described by its name, so that a checkpoint survives an upgrade.
 
-    The lines of the kinds in ``without`` are left out, and no other line changes.
+    Args:
+        without: the kinds whose lines are left out. No other line changes.
+        code: which of the user's code is described; by default all that the settings can reach.
     """
+    code = code or ReachedCode(settings)
     return dict(
-        line for name, value in settings.items() for line in _lines(name, value, {}, 0, without)
+        line for k, value in settings.items() for line in _lines(k, value, {}, 0, without, code)
     )
 
 
@@ -84,25 +91,32 @@ def short_hash(data: Any) -> str:
 
 
 def _lines(
-    name: str, value: Any, seen: dict[int, tuple[str, Any]], depth: int, without: Collection[type]
+    name: str,
+    value: Any,
+    seen: dict[int, tuple[str, Any]],
+    depth: int,
+    without: Collection[type],
+    code: Code,
 ) -> Lines:
     if isinstance(value, Defaulted):
         if type(value) not in without:  # With a copy of `seen`, no other line can refer to these.
-            yield from _lines(name, value.value, dict(seen), depth, without)
+            yield from _lines(name, value.value, dict(seen), depth, without, code)
         return
     if id(value) in seen:
         yield name, f"the same as {seen[id(value)][0]}"
         return
-    try:
-        text, members = _describe(value) if depth < _DEEPEST else (type(value).__name__, {})
-    except Exception:  # An object that cannot be inspected must not stop a run.
-        text, members = type(value).__name__, {}
+    text: str = type(value).__name__
+    members: Mapping[Any, Any] = {}
+    if depth < code.max_depth:
+        with contextlib.suppress(Exception):  # An object that cannot be inspected stops no run.
+            text, members = _describe(value, code)
+            members = code.with_other_members(value, members)
     if members and not isinstance(value, tuple):  # Python may or may not share equal tuples.
         seen[id(value)] = name, value
     lines = [
         line
         for key, member in members.items()
-        for line in _lines(f"{name}.{key}", member, seen, depth + 1, without)
+        for line in _lines(f"{name}.{key}", member, seen, depth + 1, without, code)
     ]
     if sum(not isinstance(member, Defaulted) for member in members.values()) > _LONGEST_LIST:
         text, lines = f"{text} #{short_hash(repr(sorted(lines)))}", []
@@ -110,9 +124,11 @@ def _lines(
     yield from lines
 
 
-def _describe(value: Any) -> Description:
+def _describe(value: Any, code: Code) -> Description:
     """A text for ``value``, and its members by name."""
     match value:
+        case Text():
+            return value.text, {}
         case bool():
             return repr(value), {}
         case numbers.Real():
@@ -129,7 +145,7 @@ def _describe(value: Any) -> Description:
         case list() | tuple():
             return f"{len(value)} items", dict(enumerate(value))
         case set() | frozenset():
-            return repr(sorted(map(repr, value))), {}
+            return _describe_set(value), {}
         case torch.device():
             return "a device", {}
         case type() | types.ModuleType() | types.BuiltinFunctionType() | np.ufunc():
@@ -139,12 +155,16 @@ def _describe(value: Any) -> Description:
         case types.MethodType():
             return "method", {"function": value.__func__, "self": value.__self__}
         case types.FunctionType():
-            return _describe_function(value)
+            return _describe_function(value, code)
         case Mapping():
             return f"{len(value)} items", value
         case os.PathLike():
             return repr(os.fspath(value)), {}
-    return _describe_object(value)
+    return _describe_object(value, code)
+
+
+def _describe_set(value: Collection[Any]) -> str:
+    return repr(sorted(map(repr, value)))
 
 
 def _describe_number(value: Any) -> str:
@@ -154,7 +174,7 @@ def _describe_number(value: Any) -> str:
     return repr(int(value) if number.is_integer() and abs(number) < 2**53 else number)
 
 
-def _describe_object(value: Any) -> Description:
+def _describe_object(value: Any, code: Code) -> Description:
     kind: Any = type(value)
     if kind.__module__.partition(".")[0] in _IGNORED_MODULES:
         return kind.__name__, {}
@@ -173,13 +193,13 @@ def _describe_object(value: Any) -> Description:
         members.update(value.named_children())
         if isinstance(value, Series):  # It follows from the times, and older files lack it.
             members.pop("rounding_bits", None)
-    elif not members and _is_library(kind) and " at 0x" not in repr(value):
+    elif not members and is_library(kind) and " at 0x" not in repr(value):
         return repr(value), {}
     ours = [vars(base) for base in kind.__mro__ if base.__module__.startswith("torchmv.")]
     for name, default in (pair for each in ours for pair in _defaults(each.get("__init__"))):
         if isinstance(member := members.get(name, Defaulted), _PLAIN) and member == default:
             members[name] = Defaulted(member)
-    return kind.__name__, {**_class_members(kind), **members}
+    return kind.__name__, {**code.class_members(kind), **members}
 
 
 @functools.lru_cache(maxsize=256)
@@ -189,47 +209,15 @@ def _defaults(constructor: Callable[..., None] | None) -> list[tuple[str, Any]]:
     return [(k, p.default) for k, p in parameters.items() if isinstance(p.default, _PLAIN)]
 
 
-def _describe_function(value: types.FunctionType) -> Description:
-    code = value.__code__
+def _describe_function(value: types.FunctionType, code: Code) -> Description:
     members = {"defaults": value.__defaults__} if value.__defaults__ else {}
     members.update(value.__kwdefaults__ or {})
-    for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
+    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # a name that is not assigned yet
             members[name] = cell.cell_contents
-    if _is_library(value):
+    if is_library(value):
         return value.__name__, members
-    for name in _names(code):
-        if isinstance(constant := value.__globals__.get(name), _CONSTANTS):
-            members[name] = constant  # type: ignore[assignment]
-    return f"code #{short_hash(_byte_code(code))}", members
-
-
-def _is_library(definition: Any) -> bool:
-    return str(definition.__module__).partition(".")[0] in _LIBRARIES
-
-
-def _class_members(kind: type) -> dict[str, Any]:
-    """The methods and class attributes of a user's class that a run can reach."""
-    defined = {
-        name: getattr(member, "fget", None) or getattr(member, "__func__", member)
-        for base in reversed(kind.__mro__)
-        if not _is_library(base)
-        for name, member in vars(base).items()
-    }
-    reached: dict[str, Any] = {}
-    pending = [*_ENTRY_POINTS, "noise", "commutative", "constant_coordinates"]
-    pending += ["force", "friction", "temperature"] if issubclass(kind, KineticSDE) else []
-    while pending:
-        if (name := pending.pop()) in defined and name not in reached:
-            reached[name] = defined[name]
-            if isinstance(reached[name], types.FunctionType):
-                pending += _names(reached[name].__code__)
-    return reached
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return [*code.co_names, *(name for each in inner for name in _names(each))]
+    return f"code #{short_hash(_byte_code(value.__code__))}", members | code.global_members(value)
 
 
 def _byte_code(code: types.CodeType) -> str:
@@ -242,4 +230,4 @@ def _byte_code(code: types.CodeType) -> str:
 
 
 def _describe_constant(constant: Any) -> str:
-    return _describe(constant)[0] if isinstance(constant, frozenset) else repr(constant)
+    return _describe_set(constant) if isinstance(constant, frozenset) else repr(constant)

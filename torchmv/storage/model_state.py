@@ -64,10 +64,9 @@ class Changes:
 
 
 class ModelState:
-    """The state that a stepper and other functions of a run can reach, as of the run's start."""
+    """The state that ``walk`` has found from a run's stepper and its other functions."""
 
-    def __init__(self, stepper: Stepper, *functions: Any) -> None:
-        walk = Walk([*functions, stepper], None, {}, None)
+    def __init__(self, stepper: Stepper, walk: Walk) -> None:
         self._stepper, self._unreadable = stepper, walk.unreadable
         self._addresses = _addressed(walk.records + records.global_generators())
         self._restored: set[str] = set()
