@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmv.machine.terms import Level, Term, Terms, Unsupported
+from torchmv.machine.terms import Level, NeedsFloat64, Term, Terms, Unsupported
 
 # A label lists the leading dimensions of the particles that a dimension runs through, since `view`
 # can merge several. The replicas' are numbered from 0. A tensor of pairs counts particles twice.
@@ -144,12 +144,12 @@ class Space:
         shape, tensor = tuple(tensor.shape), tensor.detach()
         if not tensor.is_cpu or tensor.is_complex() or not tensor.numel():
             raise Unsupported("A constant is complex, empty or on another device.")
-        if not tensor.is_floating_point() and tensor.double().abs().max() > 2**24:
+        if not tensor.is_floating_point() and tensor.double().abs().max() >= 2**53:
             raise Unsupported("An integer is too large.")
         for dim, size in enumerate(shape):
             if size > 1 and (labels[dim] or size >= _MANY or not tensor.stride(dim)):
                 first = tensor.narrow(dim, 0, 1)
-                tensor = first if tensor.equal(first.expand_as(tensor)) else tensor
+                tensor = first if _same_bits(tensor, first.expand_as(tensor)) else tensor
         varying = {k for dim, label in enumerate(labels) if tensor.shape[dim] > 1 for k in label}
         if not varying:
             self.terms.require_room(tensor.numel())
@@ -175,6 +175,8 @@ class Space:
         particles = self.particles if PARTICLES[0] in varying else 1
         table = rows.reshape(-1, particles, math.prod(rows.shape[len(dims) :])).mT
         source = Source(table.to(torch.float64).contiguous())
+        if self.terms.single and particles > 1 and not _fits_single(source.tensor):
+            raise NeedsFloat64
         level, entries = Level(particles > 1), iter(range(table.shape[1]))
         found = self.filled(
             tensor.shape,
@@ -187,6 +189,14 @@ class Space:
 def elementwise(f: Callable[..., Term], *terms: np.ndarray) -> np.ndarray:
     """``f`` at each index of the broadcast arrays."""
     return np.asarray(np.frompyfunc(f, len(terms), 1)(*terms), dtype=object)
+
+
+def _same_bits(a: Tensor, b: Tensor) -> bool:
+    return a.equal(b) and a.signbit().equal(b.signbit())
+
+
+def _fits_single(values: Tensor) -> bool:
+    return bool(((values.float() == values) | values.isnan()).all())
 
 
 def _padded(operand: Operand, ndim: int) -> Operand:

@@ -1,5 +1,6 @@
 """Many steps on the machine."""
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -12,17 +13,18 @@ import torch
 from torch import Tensor
 
 from torchmv import devices, memory
-from torchmv.machine import assembly
+from torchmv.machine import assembly, dtypes
 from torchmv.machine.arrays import ATOMS, PARTICLES, Array, Source
 from torchmv.machine.assembly import CHUNK, Program, Store
 from torchmv.machine.lowering import Lowering
-from torchmv.machine.terms import Unsupported
+from torchmv.machine.terms import NeedsFloat64, Unsupported
 from torchmv.native.build import library
 from torchmv.noise.brownian import BrownianDriver
+from torchmv.noise.driver import Driver
 from torchmv.noise.fields import COEFFICIENTS, SHARED, Field
 from torchmv.replay.loop import rows_due
 from torchmv.replay.step import TIME, Plan, RecordedStep, trial_point
-from torchmv.replay.tape import Value
+from torchmv.replay.tape import Tape, Value
 
 # A block of particles is about so many seconds of work a step. A replica has at most so many.
 _BLOCK_SECONDS, _MOST_BLOCKS = 4e-6, 128
@@ -52,6 +54,14 @@ def _opcodes(machine: ctypes.CDLL) -> dict[str, int]:
     return {name: code for code, name in enumerate(machine.operations().decode().split())}
 
 
+def _lowered(step: Tape, driver: Driver, most: int) -> Lowering:
+    """Lower a step for float32 vectors if they can hold all its values, and else for float64."""
+    if driver.system.dtype == torch.float32:
+        with contextlib.suppress(NeedsFloat64):
+            return Lowering(step, driver, most, single=True)
+    return Lowering(step, driver, most, single=False)
+
+
 class MachineLoop:
     """Takes steps on the machine. Its values are those of eager steps, up to rounding.
 
@@ -72,7 +82,7 @@ class MachineLoop:
             raise Unsupported("The run takes gradients, or is not on a CPU.")
         *replicas, self._particles, _ = self._shape
         self._replicas = math.prod(replicas)
-        self._lowering = lowering = Lowering(tape.giving(tape.outputs[:1]), driver, most)
+        self._lowering = lowering = _lowered(tape.giving(tape.outputs[:1]), driver, most)
         space = lowering.space
         template = space.filled(self._shape, (*space.leading, ()), lambda *_: space.terms.number(0))
         _, after = space.aligned([template, lowering.array(tape.outputs[0])])
@@ -116,14 +126,15 @@ class MachineLoop:
         self._strides[name] = replicas[-1] if replicas else 0, axes.get(PARTICLES[0], 0)
         for index, term in np.ndenumerate(array.terms):
             if PARTICLES[0] in axes and not term.level:
-                term = term.terms.for_each_particle(term)
+                term = term.terms.for_each_particle(dtypes.converted(term, value.dtype))
             if not all(replicas) and term.level:
                 raise Unsupported("An output has particles but no replicas.")
             offset = sum(k * stride for k, stride in zip(index, strides, strict=True))
             yield Store(term, name, offset, "accumulate" if name == _COST else "store")
 
     def _prepared_job(self) -> _Job:
-        program, driver, dtype = self._program, self.plan.driver, self.plan.driver.system.dtype
+        program, driver = self._program, self.plan.driver
+        dtype = torch.float32 if self._lowering.terms.single else torch.float64
         blocks = min(max(1, round(self._seconds / _BLOCK_SECONDS)), _MOST_BLOCKS)
         blocks = 1 << blocks.bit_length() - 1  # A power of two is shared evenly by most machines.
         block = max(
@@ -234,7 +245,8 @@ class MachineLoop:
                 raise MemoryError("There is no memory for the threads of a compiled step.")
             current, following = (following, current) if steps % 2 else (current, following)
             start += steps
-        return current.T.clone(memory_format=torch.contiguous_format).view(self._shape)
+        after = current.T.to(x.dtype, copy=True, memory_format=torch.contiguous_format)
+        return after.view(self._shape)
 
     def _field_strides(self, name: Field, block: Tensor) -> tuple[int, int, int]:
         """The strides of a contiguous block for a step, a replica and a particle."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv.machine import pointwise, rules
+from torchmv.machine import dtypes, pointwise, rules
 from torchmv.machine.arrays import Array, Label, Operand, Space, elementwise
 from torchmv.machine.memory import Memory
 from torchmv.machine.terms import Level, Term, Terms, Unsupported
@@ -26,15 +26,20 @@ _FILLS |= {
     "empty_strided": math.nan,
 }
 _COPIES = {"clone", "_to_copy", "copy"}
-_TYPES = (torch.float64, torch.float32, torch.bool, torch.int64)
+_OF_INTEGERS = {*pointwise.EXACT, "clone", "_to_copy", "sum"}
 
 
 class Lowering:
-    """Follows a tape, making at most ``most`` terms. `array` then gives any of its values."""
+    """Follows a tape, making at most ``most`` terms. `array` then gives any of its values.
 
-    def __init__(self, tape: Tape, driver: Driver, most: int) -> None:
-        system = driver.system
-        self.terms, self.driver = Terms(system.dtype == torch.float32, most), driver
+    Args:
+        single: whether the machine holds the values of particles in float32. Otherwise it rounds
+            the result of each float32 operation, which takes longer.
+    """
+
+    def __init__(self, tape: Tape, driver: Driver, most: int, single: bool) -> None:
+        self.terms = Terms(single, most)
+        self.driver = driver
         if PARTICLES not in tape.inputs:
             raise Unsupported("The step does not read the particles.")
         self.space = Space(self.terms, tape.inputs[PARTICLES].shape)
@@ -81,14 +86,15 @@ class Lowering:
             if plain and isinstance(driver, BrownianDriver):  # The machine draws these itself.
                 low, high = generator.stream_key(driver.path.seed, int(Stream.LEGENDRE), index[-1])
                 coefficient = index[0] + 1 if name == Field.LEGENDRE else 0
-                return leaf("draw", (high << 32 | low, coefficient), Level.PARTICLE)
+                draw = leaf("draw", (high << 32 | low, coefficient), Level.PARTICLE)
+                return dtypes.converted(draw, value.dtype)
             offset = sum(k * math.prod(value.shape[dim + 1 :]) for dim, k in enumerate(index))
             return leaf("load", (name, offset), Level(name not in SHARED))
 
         return space.filled(value.shape, labels, term)
 
     def _lower(self, call: Call) -> None:
-        if any(value.dtype not in _TYPES or not value.shape.numel() for value in call.values):
+        if any(value.dtype not in dtypes.TYPES or not value.shape.numel() for value in call.values):
             raise Unsupported("A tensor is empty, or has a type that the machine lacks.")
         name, results = call.op.overloadpacket.__name__, list(filter(None, call.results))
         in_place = name.endswith("_") and torch.Tag.inplace_view not in call.op.tags
@@ -102,9 +108,11 @@ class Lowering:
         ):
             raise Unsupported(f"There is no rule for {call.op}.")
         (result,) = results
-        array = self._typed(self._apply(name.removesuffix("_"), call, result), name, call, result)
+        name = name.removesuffix("_")
+        self.terms.dtype = _working_type(name, call, result)
+        array = self._typed(self._apply(name, call, result), name, call, result)
         if in_place:
-            self._memories[result.base].write(result, array)
+            self._memories[result.base].write(result, array, call.inputs)
         else:
             self._memories[result] = Memory(self.space, result, array)
 
@@ -126,44 +134,57 @@ class Lowering:
                 raise Unsupported("It leaves the CPU.")
             return rules.combine(space, lambda *both: both[-1], *args[: 1 + (name == "copy")])
         if name in rules.RULES:
+            if kwargs.get("dtype") is not None:  # A reduction converts its terms before it adds.
+                args[0] = _converted(args[0], result.dtype)
             return rules.RULES[name](space, *args, **kwargs)
         if name in pointwise.RULES:
-            return self._pointwise(name, args, kwargs, _working_type(call, result))
+            return self._pointwise(name, args, kwargs)
         raise Unsupported(f"There is no rule for {call.op}.")
 
-    def _pointwise(
-        self, name: str, args: list[Any], kwargs: dict[str, Any], dtype: torch.dtype
-    ) -> Array:
-        terms, rule = self.terms, pointwise.RULES[name]
+    def _pointwise(self, name: str, args: list[Any], kwargs: dict[str, Any]) -> Array:
+        terms = self.terms
+        by_tensor = name == "pow" and isinstance(args[1], Array | Tensor)
+        rule = pointwise.power_by_tensor if by_tensor else pointwise.RULES[name]
+
+        def number(arg: Any) -> Any:
+            is_number = isinstance(arg, int | float)
+            return dtypes.converted(terms.number(arg), terms.dtype) if is_number else arg
+
         places = [k for k, arg in enumerate(args) if isinstance(arg, Array | Tensor)]
-        convert = terms.rounded if dtype == torch.float32 else lambda term: term
-        given = [convert(terms.number(a)) if isinstance(a, int | float) else a for a in args]
+        given = list(map(number, args))
+        options = {key: number(arg) for key, arg in kwargs.items()}
 
         def formula(*operands: Term) -> Term:
             for place, operand in zip(places, operands, strict=True):
-                given[place] = convert(operand)
-            return rule(*given, **kwargs)
+                given[place] = dtypes.converted(operand, terms.dtype)
+            term = rule(*given, **options)
+            # An integer has no negative zero, and adding zero removes it.
+            return term + 0 if name == "mul" and terms.dtype == torch.int64 else term
 
         return rules.combine(self.space, formula, *(args[k] for k in places))
 
     def _typed(self, array: Array, name: str, call: Call, result: Value) -> Array:
         """The terms as a tensor of the result's type would hold them."""
-        name, floats = name.removesuffix("_"), [v.dtype.is_floating_point for v in call.inputs]
-        if result.dtype == torch.float32:
-            return array.holding(elementwise(self.terms.rounded, array.terms))
-        if result.dtype == torch.float64:
-            if self.terms.single and any(term.level for term in array.terms.flat):
-                raise Unsupported("A run in float32 holds particles in float64.")
-        elif result.dtype == torch.bool:
-            if name not in pointwise.FLAGS:
-                return array.holding(elementwise(lambda term: term("ne", 0), array.terms))
-        elif any(floats) or name not in (*pointwise.EXACT, "clone", "_to_copy", "sum"):
-            raise Unsupported("It computes with integers.")
+        if result.dtype == torch.int64:
+            if name not in _OF_INTEGERS or any(v.dtype.is_floating_point for v in call.inputs):
+                raise Unsupported("It computes with integers.")
+            dtypes.require_exact(array.terms.flat, self.space.particles)
+            return array
+        return array if name in pointwise.FLAGS else _converted(array, result.dtype)
+
+
+def _converted(array: Array, dtype: torch.dtype) -> Array:
+    if dtype == torch.float64:
         return array
+    return array.holding(elementwise(lambda term: dtypes.converted(term, dtype), array.terms))
 
 
-def _working_type(call: Call, result: Value) -> torch.dtype:
-    """The type in which PyTorch computes. Tensors without a dimension count only if all are so."""
-    floats = [value for value in call.inputs if value.dtype.is_floating_point]
-    types = {value.dtype for value in [v for v in floats if v.shape] or floats} or {result.dtype}
-    return torch.float32 if types == {torch.float32} else torch.float64
+def _working_type(name: str, call: Call, result: Value) -> torch.dtype:
+    """The type in which PyTorch computes.
+
+    That is the result's, unless the result is a flag or is written into an operand.
+    """
+    in_place = result.base is not result
+    if name in pointwise.FLAGS or (in_place and name in pointwise.RULES and name != "masked_fill"):
+        return dtypes.promoted(call.args)
+    return result.dtype

@@ -37,11 +37,18 @@ class Memory:
             raise Unsupported("A view mixes particles with coordinates.") from None
         return Array(terms, labels, tuple(value.shape))
 
-    def write(self, value: Value, array: Array) -> None:
+    def write(self, value: Value, array: Array, operands: Sequence[Value]) -> None:
+        """Store the ``array`` that an operation in place has computed from its ``operands``."""
         old, new = self._space.aligned([before := self.read(value), array])
         if old.labels != before.labels:
             raise Unsupported("A tensor gains a dimension of particles in place.")
         offsets, self._whole = _offsets(value, old.labels), None
+        for operand in operands:
+            if operand.base is value.base and operand is not value:
+                read = _offsets(operand, self._labels(operand))
+                # PyTorch would read some entries after it has written them, in an order of its own.
+                if not np.array_equal(read, offsets) and np.isin(read, offsets).any():
+                    raise Unsupported("An operation in place overwrites a part of its operand.")
         self._terms.update(
             zip(offsets.flat, np.broadcast_to(new.terms, offsets.shape).flat, strict=True)
         )

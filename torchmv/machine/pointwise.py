@@ -24,6 +24,18 @@ def _power(x: Term, exponent: Term) -> Term:
     return x("pow", exponent)
 
 
+def power_by_tensor(x: Term, exponent: Term) -> Term:
+    """With a tensor as the exponent, PyTorch follows C's ``pow``, also at −0, −∞ and overflow."""
+    match exponent.data if exponent.op == "number" else None:
+        case 0.5:
+            return x("eq", -math.inf)("where", math.inf, x("sqrt") + 0)
+        case -0.5:
+            return 1 / power_by_tensor(x, x.terms.number(0.5))
+        case -2:
+            return (1 / x) * (1 / x)
+    return _power(x, exponent)
+
+
 def _divide(a: Term, b: Term, rounding_mode: str | None = None) -> Term:
     if rounding_mode is not None:
         raise Unsupported("It divides with rounding.")
@@ -35,9 +47,10 @@ def _remainder(a: Term, b: Term) -> Term:
     return (rest("ne", 0) * rest("lt", 0)("ne", b("lt", 0)))("where", rest + b, rest)
 
 
-def _clamp(x: Term, low: Term | None = None, high: Term | None = None) -> Term:
-    x = x if low is None else x("max", low)
-    return x if high is None else x("min", high)
+def _clamp(x: Term, low: Term | float | None = None, high: Term | float | None = None) -> Term:
+    """A tie gives the second operand of "max" or "min", so a zero keeps its sign."""
+    x = x if low is None else x.terms.apply("max", low, x)
+    return x if high is None else x.terms.apply("min", high, x)
 
 
 def _sigmoid(x: Term) -> Term:
@@ -49,7 +62,8 @@ def _sign(x: Term) -> Term:
 
 
 def _softplus(x: Term, beta: Any = 1, threshold: Any = 20) -> Term:
-    return (x * beta)("le", threshold)("where", (x * beta)("exp")("log1p") / beta, x)
+    is_linear = x.terms.apply("lt", threshold, x * beta)
+    return is_linear("where", x, (x * beta)("exp")("log1p") / beta)
 
 
 def _gelu(x: Term, approximate: str = "none") -> Term:
@@ -93,8 +107,8 @@ RULES: dict[str, Callable[..., Term]] = {
     **EXACT,
     **{name: lambda x, name=name: x(name) for name in (*_UNARY.split(), "trunc")},
     **{name: lambda a, b, name=name: a(name, b) for name in ("atan2", "fmod")},
-    **dict.fromkeys(("maximum", "clamp_min"), lambda a, b: a("max", b)),
-    **dict.fromkeys(("minimum", "clamp_max"), lambda a, b: a("min", b)),
+    **dict.fromkeys(("maximum", "clamp_min"), lambda x, low: _clamp(x, low, None)),
+    **dict.fromkeys(("minimum", "clamp_max"), lambda x, high: _clamp(x, None, high)),
     **dict.fromkeys(("sign", "sgn"), _sign),
     "round": lambda x: x("rint"),
     "div": _divide,
@@ -102,7 +116,7 @@ RULES: dict[str, Callable[..., Term]] = {
     "remainder": _remainder,
     "clamp": _clamp,
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
-    "relu": lambda x: x("max", 0),
+    "relu": lambda x: _clamp(x, 0),
     "leaky_relu": lambda x, slope=0.01: x("le", 0)("where", x * slope, x),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x("sqrt"),

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmv.machine.arrays import ATOMS, PARTICLES, Array, Operand, Space, elementwise
@@ -61,12 +62,39 @@ def _mean(space: Space, x: Array, dims: Dims = None, keepdim: bool = False, **_:
     return combine(space, lambda total: total / _count(x, dims), _sum(space, x, dims, keepdim))
 
 
-def _var(
-    space: Space, x: Array, dims: Dims = None, *, correction: Any = None, keepdim: bool = False
+def _spread(
+    root: bool,
+    space: Space,
+    x: Array,
+    dims: Dims = None,
+    *,
+    correction: Any = None,
+    keepdim: bool = False,
 ) -> Array:
-    squares = combine(space, lambda a, b: (a - b) * (a - b), x, _mean(space, x, dims, True))
-    count = max(0, _count(x, dims) - (1 if correction is None else correction))
-    return combine(space, lambda total: total / count, _sum(space, squares, dims, keepdim))
+    """The variance, or its ``root``.
+
+    PyTorch computes both in float64. To match that in float32, the deviations are scaled so that
+    their squares stay in range, and their sum corrects for the rounding of the mean.
+    """
+    count = _count(x, dims)
+    degrees = max(0, count - (1 if correction is None else correction))
+    deviations = combine(space, Term.__sub__, x, _mean(space, x, dims, True))
+
+    def sum_of_squares(values: Array) -> Array:
+        return _sum(space, combine(space, lambda a: a * a, values), dims, keepdim)
+
+    if space.terms.dtype == torch.float64:
+        variance = combine(space, lambda squares: squares / degrees, sum_of_squares(deviations))
+        return combine(space, lambda a: a("sqrt"), variance) if root else variance
+
+    def rescaled(squares: Term, total: Term, scale: Term) -> Term:
+        variance = (squares - total * total / count)("max", 0) / degrees
+        return variance("sqrt") * scale if root else variance * scale * scale
+
+    sizes = combine(space, lambda a: a("abs")("max", torch.finfo(torch.float32).tiny), x)
+    scaled = combine(space, Term.__truediv__, deviations, _max(space, sizes, dims, True))
+    totals = sum_of_squares(scaled), _sum(space, scaled, dims, keepdim)
+    return combine(space, rescaled, *totals, _max(space, sizes, dims, keepdim))
 
 
 def _norm(
@@ -74,6 +102,8 @@ def _norm(
 ) -> Array:
     if order != 2:
         raise Unsupported("It takes a norm other than the Euclidean one.")
+    if _count(x, dims) == 1:  # PyTorch takes no square, which could leave the range.
+        return _max(space, combine(space, lambda a: a("abs"), x), dims, keepdim)
     squares = _sum(space, combine(space, lambda a: a * a, x), dims, keepdim)
     return combine(space, lambda total: total("sqrt"), squares)
 
@@ -95,8 +125,8 @@ def _product(space: Space, a: Operand, b: Operand) -> Array:
 def _affine(
     space: Space, bias: Operand, a: Operand, b: Operand, *, beta: float = 1, alpha: float = 1
 ) -> Array:
-    if beta == 0:
-        raise Unsupported("It ignores the bias of a product.")
+    if beta == 0 or alpha == 0:  # PyTorch then ignores a NaN in that part.
+        raise Unsupported("It ignores a product or its bias.")
     return combine(space, lambda c, ab: ab * alpha + c * beta, bias, _product(space, a, b))
 
 
@@ -165,10 +195,8 @@ RULES: dict[str, Callable[..., Array]] = {
     "mean": _mean,
     "amax": _max,
     "amin": _min,
-    "var": _var,
-    "std": lambda space, *args, **more: combine(
-        space, lambda variance: variance("sqrt"), _var(space, *args, **more)
-    ),
+    "var": functools.partial(_spread, False),
+    "std": functools.partial(_spread, True),
     "linalg_vector_norm": _norm,
     "_softmax": _softmax,
     "mm": _product,

@@ -1,13 +1,23 @@
 """Formulas for one particle of one replica. Equal formulas are one object."""
 
+import ctypes
+import math
 from enum import IntEnum
 from typing import Any
 
-import numpy as np
+import torch
+
+COMPARISONS = {"lt", "le", "eq", "ne"}
+# These operations never round, so float32 and float64 give them the same result.
+_UNROUNDED = {*COMPARISONS, "neg", "abs", "max", "min", "where", "slope_at", "copy", "atom"}
 
 
 class Unsupported(Exception):
     """The machine cannot run this step."""
+
+
+class NeedsFloat64(Unsupported):
+    """A value of each particle needs float64, and the machine was to hold them in float32."""
 
 
 class Level(IntEnum):
@@ -24,13 +34,15 @@ class Term:
     Attributes:
         phase: how often all particles must have been visited before its value is known.
         depth: how many sums over pairs are nested in it.
+        fits_single: whether float32 is known to hold its value exactly.
     """
 
-    __slots__ = ("args", "data", "depth", "level", "op", "phase", "terms")
+    __slots__ = ("args", "data", "depth", "fits_single", "level", "op", "phase", "terms")
 
     def __init__(self, terms: "Terms", op: str, args: tuple["Term", ...], data: Any) -> None:
         self.terms, self.op, self.args, self.data = terms, op, args, data
         self.level, self.phase, self.depth = Level.SCALAR, 0, 0
+        self.fits_single = False
 
     def __call__(self, op: str, *others: "Term | float") -> "Term":
         """``op(self, *others)``."""
@@ -65,10 +77,14 @@ class Terms:
 
     Args:
         single: whether the machine holds the values of particles in float32. Scalars are float64.
+
+    Attributes:
+        dtype: the type in which PyTorch computes the operation whose terms are being made.
     """
 
     def __init__(self, single: bool, most: int) -> None:
         self.single, self.most = single, most
+        self.dtype = torch.float64
         self._known: dict[tuple[Any, ...], Term] = {}
 
     def require_room(self, count: int) -> None:
@@ -79,6 +95,7 @@ class Terms:
         value = float(value)
         term = self._make("number", (), value.hex())
         term.data = value
+        term.fits_single = math.isnan(value) or _to_single(value) == value
         return term
 
     def leaf(self, op: str, data: Any, level: Level) -> Term:
@@ -86,27 +103,54 @@ class Terms:
         return self._make(op, (), data, level)
 
     def apply(self, op: str, *operands: Term | float) -> Term:
-        args = tuple([each if isinstance(each, Term) else self.number(each) for each in operands])
-        if op in ("mul", "div") and args[1].op == "number" and args[1].data == 1:
+        """``op(*operands)`` in the precision of `dtype`."""
+        args = tuple([x if isinstance(x, Term) else self._literal(x) for x in operands])
+        if self.single and self.dtype == torch.float64 and any(arg.level for arg in args):
+            if op not in _UNROUNDED:
+                raise NeedsFloat64
+            self._require_fit(*args)
+        term = self._simplified(op, args)
+        return self.rounded(term) if self.dtype == torch.float32 else term
+
+    def _literal(self, value: float) -> Term:
+        return self.number(_to_single(value) if self.dtype == torch.float32 else value)
+
+    def _simplified(self, op: str, args: tuple[Term, ...]) -> Term:
+        """Apply only those identities that hold for all values, with NaN and signed zeros."""
+        if op in ("mul", "div") and _is_number(args[1], 1):
             return args[0]
-        if op == "mul" and args[0].op == "number" and args[0].data == 1:
+        if op == "mul" and _is_number(args[0], 1):
             return args[1]
+        if op == "ne" and args[0].op in COMPARISONS and _is_number(args[1], 0):
+            return args[0]
         if op == "where" and (pair := _slope_and_value(*args)):
-            return pair[0] if pair[0] is pair[1] else self._make("slope_at", pair, None)
+            slope, value = pair
+            if slope is value:
+                return slope
+            if value.fits_single or not self.single:
+                return self._make("slope_at", pair, None)
         return self._make(op, args, None)
 
     def rounded(self, term: Term) -> Term:
         """The term as a float32 tensor would hold it."""
+        if term.fits_single:
+            return term
         if term.op == "number":
-            with np.errstate(over="ignore"):
-                return self.number(float(np.float32(term.data)))
-        return term if term.op == "single" or (self.single and term.level) else term("single")
+            return self.number(_to_single(term.data))
+        return self._make("single", (term,), None)
+
+    def _require_fit(self, *terms: Term) -> None:
+        """Check that the vectors of the machine can hold these terms exactly."""
+        if self.single and not all(term.fits_single for term in terms):
+            raise NeedsFloat64
 
     def for_each_particle(self, scalar: Term) -> Term:
+        self._require_fit(scalar)
         return self._make("copy", (scalar,), None, Level.PARTICLE)
 
     def over_particles(self, op: str, term: Term) -> Term:
         """The "add", "max" or "min" of a term over the particles of the replica."""
+        self._require_fit(term)
         return self._make("reduce", (term,), op, Level.SCALAR, later=True)
 
     def at_atom(self, term: Term) -> Term:
@@ -115,6 +159,9 @@ class Terms:
 
     def over_atoms(self, op: str, term: Term) -> Term:
         """The "add", "max" or "min" of a term over the second particle of a pair."""
+        self._require_fit(term)
+        if self.single and self.dtype == torch.float64 and op == "add":
+            raise NeedsFloat64
         made = self._make("pairs", (term,), op, Level.PARTICLE)
         made.depth = term.depth + 1
         return made
@@ -134,9 +181,20 @@ class Terms:
                 term.level, term.phase = max(term.level, arg.level), max(term.phase, arg.phase)
                 term.depth = max(term.depth, arg.depth)
             term.level = term.level if level is None else level
+            unrounded = op in _UNROUNDED and all(arg.fits_single for arg in args)
+            in_single = op == "single" or (self.single and term.level != Level.SCALAR)
+            term.fits_single = unrounded or in_single or op in COMPARISONS
             if later:
                 term.phase, term.depth = term.phase + 1, 0
         return term
+
+
+def _to_single(value: float) -> float:
+    return ctypes.c_float(value).value
+
+
+def _is_number(term: Term, value: float) -> bool:
+    return term.op == "number" and term.data == value
 
 
 def _slope_and_value(flag: Term, chosen: Term, slope: Term) -> tuple[Term, Term] | None:
