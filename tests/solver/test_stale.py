@@ -279,7 +279,7 @@ def test_real_input_and_output_is_seen_beside_attributes_of_the_same_name(call, 
     scope = script(in_drift(f"{own} + {call}", before))
     for name in own.replace("self.", "").split(" + "):
         setattr(scope["stepper"].model, name, 1.0)
-    assert Snapshot(scope["stepper"]).may_communicate
+    assert Snapshot(scope["stepper"]).effects.may_communicate()
 
 
 def test_a_module_that_a_method_imports_is_followed(monkeypatch, machine, tmp_path):

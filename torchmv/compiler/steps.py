@@ -102,6 +102,7 @@ class CompiledSteps:
                         collectives.with_transport(collectives.blank, self._advance.compile, x)
             if fresh and self.driver.system.total is None:
                 self.verify(x, start)
+        state.warn_of_inputs()
         self._state = state
 
     def _trace(self, x: Tensor, before: Snapshot) -> tuple[TracedStep, StepGraph]:

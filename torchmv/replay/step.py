@@ -100,7 +100,7 @@ class RecordedStep:
     @property
     def lasts(self) -> bool:
         """Whether a later run can tell from the model alone if the tape still holds."""
-        return not (self.reads_constants or self.state.incomplete or self.state.may_communicate)
+        return not (self.reads_constants or _is_opaque(self.state))
 
     def bare(self) -> "RecordedStep":
         """The step without its cost and its outputs."""
@@ -121,7 +121,7 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
         trusting: whether to accept a model that calls other libraries, prints or reads files.
     """
     with restoring_state(*plan.roots, most=None) as before:
-        if before.unreadable or (not trusting and (before.incomplete or before.may_communicate)):
+        if before.unreadable or (not trusting and _is_opaque(before)):
             raise Unrecordable("The model may have effects that cannot be seen.")
         tracking = torch.is_grad_enabled() and any(z.requires_grad for z in (x, *before.tensors))
         start = x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(tracking)
@@ -144,6 +144,11 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
         raise Unrecordable("The step has its own rules for the backward pass.")
     tape, state = tape.simplified(tracking), before.with_tensors(())
     return RecordedStep(plan, tape, state, sources if tracking else None, recorder.reads_constants)
+
+
+def _is_opaque(state: Snapshot) -> bool:
+    """Whether the code may do or depend on something that its snapshot does not show."""
+    return state.incomplete or state.effects.may_communicate()
 
 
 def _draws(op: Any) -> bool:

@@ -15,7 +15,9 @@ from typing import Any
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.errors import warn_caller
 from torchmv.snapshot import records
+from torchmv.snapshot.generators import global_generators
 from torchmv.snapshot.walk import Walk
 
 # These are the values of ``most`` around a trial evaluation, and for a snapshot in every step.
@@ -29,15 +31,15 @@ class Snapshot:
         besides: an object to leave out.
         earlier: a snapshot whose copies of unchanged tensors and arrays are shared.
         generators: False leaves out the global random generators.
-        most: a size limit, in numbers, that saves time. Larger arrays and containers are skipped,
-            and larger tensors are watched for writes but not copied.
+        most: a size limit, in numbers, that saves time. Larger tensors, arrays and containers are
+            watched for changes, but neither copied nor searched.
 
     Attributes:
         tensors: the tensors that were reached.
         contents: the records of tensors and arrays, by their ids.
         scripts: the TorchScript modules and functions that were reached.
         incomplete: whether a reached object may change without this snapshot noticing.
-        may_communicate: whether the code seems to print, to log, or to read a file or the clock.
+        effects: whether the code seems to print, to log, or to read a file or the clock.
         unreadable: the name of a source of changing values that has no readable state, or None.
     """
 
@@ -55,12 +57,12 @@ class Snapshot:
             self._may_draw = walk.effects.may_draw()
             # The generators of NumPy and Python are slow to read, so skip them if they are unused.
             needed = most is None or self._may_draw or walk.incomplete
-            self._records = walk.records + (records.global_generators(needed) if generators else [])
+            self._records = walk.records + (global_generators(needed) if generators else [])
         self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
         self.scripts, self.unreadable = walk.scripts, walk.unreadable
         self.incomplete = walk.incomplete
-        self.may_communicate = walk.effects.may_communicate()
+        self.effects = walk.effects
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> Snapshot:
         """This snapshot without the global generators, and with the state of ``tensors``."""
@@ -82,8 +84,25 @@ class Snapshot:
             return any(record.changed_besides_training() for record in self._records)
 
     def restore(self) -> None:
-        """Put back what has changed, except in very large arrays and in running generators."""
+        """Put back what has changed, except in running generators. Warn of what is too large."""
         restore(self._restorable())
+        with _torch.plain_tensors():
+            lost = [each.name for each in self._reached if not each.has_copy and each.changed()]
+        if lost:
+            warn_caller(
+                f"A trial evaluation has changed {lost[0]}, which is too large to be put back. If "
+                "the coefficients depend on it, the result is affected. Assign a new value instead "
+                "of writing in place, or make the change in a callback."
+            )
+
+    def warn_of_inputs(self) -> None:
+        """Warn that compiled steps do not repeat the code's reading of a file or the clock."""
+        if names := sorted(self.effects.inputs()):
+            warn_caller(
+                f"The model seems to read a file or the clock ({', '.join(names)}), and a recorded "
+                "or compiled run does so only once. Pass compile=False if the values change during "
+                "the run, or else read them before it."
+            )
 
     def _restorable(self) -> list[records.Record]:
         """The records, without the global generators if only another thread can have used them."""

@@ -1,11 +1,7 @@
 """The kinds of state that a snapshot can compare with the present and put back."""
 
-import contextlib
 import copy
-import functools
 import operator
-import pickle
-import random
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -19,12 +15,19 @@ from torchmv import _torch
 
 # A tensor or an array of more entries is not copied, so a change to it cannot be undone.
 MOST_COPIED = 2**22
+_SAMPLED = 2**8
 ABSENT = object()
 _NUMBERS = (int, float, complex, str, np.number)
 
 
 class Record(ABC):
-    """One piece of state, as it was when the record was made."""
+    """One piece of state, as it was when the record was made.
+
+    Attributes:
+        has_copy: False if the state is too large to keep, so that `restore` may not undo a change.
+    """
+
+    has_copy = True
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -176,6 +179,7 @@ class ArrayContents(Record):
 
     def take(self) -> None:
         self.data = self.present()
+        self.has_copy = isinstance(self.data, bytes)
 
     def changed(self) -> bool:
         return self.present() != self.data
@@ -185,11 +189,40 @@ class ArrayContents(Record):
             self.array[...] = np.frombuffer(self.data, self.array.dtype).reshape(self.array.shape)
 
 
+class Glimpse(Record):
+    """The length of a large container, or a sample of a large array's entries.
+
+    Of all changes, it can undo only the growth of a list.
+    """
+
+    has_copy = False
+
+    def __init__(self, name: str, holder: Any) -> None:
+        self.holder = holder
+        super().__init__(name)
+
+    def present(self) -> int | bytes:
+        if isinstance(self.holder, np.ndarray):
+            return self.holder.flat[:: self.holder.size // _SAMPLED | 1].tobytes()
+        return len(self.holder)
+
+    def take(self) -> None:
+        self.seen = self.present()
+
+    def changed(self) -> bool:
+        return self.present() != self.seen
+
+    def restore(self) -> None:
+        if isinstance(self.holder, list) and isinstance(self.seen, int):
+            del self.holder[self.seen :]
+
+
 class TensorContents(Record):
     """The entries of a tensor. Its version counter would miss writes through ``.data``."""
 
     def __init__(self, name: str, tensor: Tensor, most: int | None = None) -> None:
         self.tensor, self.most = tensor, min(most or MOST_COPIED, MOST_COPIED)
+        self.thorough = most is None
         super().__init__(name)
 
     def take(self) -> None:
@@ -199,9 +232,13 @@ class TensorContents(Record):
         self.values = None
         if self.storage is not None and (entries := _distinct(self.storage)).numel() <= self.most:
             self.entries, self.values = entries, entries.clone()
+        self.has_copy = self.values is not None or self.storage is None
+        self.checksum = None if self.has_copy or not self.thorough else _checksum(tensor.data)
 
     def changed(self) -> bool:
         if self.tensor.requires_grad != self.requires_grad or self._replaced():
+            return True
+        if self.checksum is not None and self.checksum != _checksum(self.tensor.data):
             return True
         if self.values is None:
             return _torch.version(self.tensor) != self.version
@@ -223,6 +260,14 @@ class TensorContents(Record):
                 self.entries.copy_(self.values)
         if self.tensor.is_leaf and self.tensor.requires_grad != self.requires_grad:
             self.tensor.requires_grad = self.requires_grad
+
+
+def _checksum(values: Tensor) -> int | None:
+    """The sum of the entries' bits, which takes no longer than a comparison would."""
+    bits = {4: torch.int32, 8: torch.int64}.get(values.itemsize)
+    if bits is None or values.is_complex() or not _torch.has_values(values):
+        return None
+    return int(_distinct(values).view(bits).sum(dtype=bits))
 
 
 def _distinct(values: Tensor) -> Tensor:
@@ -254,48 +299,3 @@ class HiddenState(Record):
 
     def restore(self) -> None:
         self.write(self.state)
-
-
-def generator_record(name: str, value: Any) -> Record | None:
-    """The record of a random generator of PyTorch, NumPy or Python; None for anything else."""
-    if isinstance(value, torch.Generator):
-        return HiddenState(name, value.get_state, value.set_state)
-    if isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
-        return HiddenState(name, value.getstate, value.setstate)
-    if isinstance(value, np.random.RandomState):
-        return _pickled(name, functools.partial(value.get_state, legacy=False), value.set_state)
-    source = value.bit_generator if isinstance(value, np.random.Generator) else value
-    if isinstance(source, np.random.BitGenerator):
-        return _pickled(name, lambda: source.state, functools.partial(setattr, source, "state"))
-    return None
-
-
-def _pickled(name: str, read: Callable[[], Any], write: Callable[[Any], Any]) -> HiddenState:
-    """A record that pickles the state, since NumPy's hold arrays, which ``!=`` cannot compare."""
-    return HiddenState(name, lambda: pickle.dumps(read()), lambda data: write(pickle.loads(data)))
-
-
-def iterator_record(name: str, iterator: Any) -> Record | None:
-    """The position of an iterator over a list, a range or an array; None if it cannot be set."""
-
-    def rewind(position: tuple[int, ...]) -> None:
-        if position:
-            iterator.__setstate__(*position)
-
-    with contextlib.suppress(TypeError, IndexError):
-        if hasattr(iterator, "__setstate__") and isinstance(iterator.__reduce__()[2], int):
-            return HiddenState(name, lambda: iterator.__reduce__()[2:], rewind)
-    return None
-
-
-def global_generators(beyond_torch: bool = True) -> list[Record]:
-    """The states of the generators behind `torch.rand`, `numpy.random` and `random`."""
-    found = [HiddenState("PyTorch's random generator", torch.get_rng_state, torch.set_rng_state)]
-    if beyond_torch:
-        numpy_state = functools.partial(np.random.get_state, legacy=False)
-        found.append(_pickled("NumPy's random generator", numpy_state, np.random.set_state))
-        found.append(HiddenState("Python's random generator", random.getstate, random.setstate))
-    if torch.cuda.is_initialized():
-        for each in torch.cuda.default_generators:
-            found.append(HiddenState("CUDA's random generator", each.get_state, each.set_state))
-    return list(found)

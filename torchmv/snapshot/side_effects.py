@@ -17,10 +17,19 @@ _READING = frozenset(
     {"load", "loadtxt", "genfromtxt", "fromfile", "read_csv"}
     | {"read", "read_text", "read_bytes", "readline", "readlines"}
 )
-_COMMUNICATING = _READING | (
+_INPUT = _READING | {
+    "input",
+    "time",
+    "perf_counter",
+    "monotonic",
+    "now",
+    "urandom",
+    "secrets",
+    "uuid4",
+}
+_COMMUNICATING = _INPUT | (
     {"print", "pprint", "write", "logging", "info", "debug", "warn", "warning", "add_scalar"}
-    | {"breakpoint", "set_trace", "open", "save", "input"}
-    | {"time", "perf_counter", "monotonic", "sleep", "now", "urandom", "secrets", "uuid4"}
+    | {"breakpoint", "set_trace", "open", "save", "sleep"}
 )
 
 
@@ -68,6 +77,10 @@ class SideEffects:
     def may_communicate(self) -> bool:
         """Whether the code may print, log, stop in a debugger, or read a file or the clock."""
         return not _COMMUNICATING.isdisjoint(self._called())
+
+    def inputs(self) -> set[str]:
+        """The names by which the code may read a file, the clock or the like."""
+        return self._called() & _INPUT
 
     def may_read_files(self) -> bool:
         return not _READING.isdisjoint(self._called())

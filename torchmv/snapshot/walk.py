@@ -25,6 +25,7 @@ from torch import Tensor, jit, nn
 
 from torchmv import _torch
 from torchmv.snapshot import inspection, records
+from torchmv.snapshot.generators import generator_record, iterator_record
 from torchmv.snapshot.mentions import Mentions, mentions
 from torchmv.snapshot.records import Attribute, Bindings, Record
 from torchmv.snapshot.side_effects import SideEffects
@@ -112,11 +113,13 @@ class Walk:
             self._follow_named()
             self._sort_pending(0)
 
-    def _too_large(self, size: int) -> bool:
-        """Whether to skip an object of this size, which makes the snapshot incomplete."""
-        large = self._most is not None and size > self._most
-        self.incomplete |= large
-        return large
+    def _skips(self, name: str, value: Any, size: int) -> bool:
+        """Whether an object is too large to search, which makes the snapshot incomplete."""
+        if self._most is None or size <= self._most:
+            return False
+        self.incomplete = True
+        self.records.append(records.Glimpse(name, value))
+        return True
 
     def _sort_pending(self, first: int) -> None:
         """Sort by name, since checkpoints need the same order in every process, unlike a set's."""
@@ -166,7 +169,7 @@ class Walk:
             self._visit_class(value)
             if self.is_users(inspection.package_of(value)) and not issubclass(value, nn.Module):
                 self._pending.append((name, vars(value).get("__init__")))
-        elif (generator := records.generator_record(name, value)) is not None:
+        elif (generator := generator_record(name, value)) is not None:
             self.records.append(generator)
         elif inspection.is_machinery(value):
             self.incomplete |= inspection.is_shared_value(value)
@@ -191,13 +194,13 @@ class Walk:
             self._follow(name, dict(enumerate(values.flat)))
         elif isinstance(value, np.memmap) and values.size > records.MOST_COPIED:
             self.incomplete = True
-        elif not self._too_large(values.size):
+        elif not self._skips(name, values, values.size):
             self._keep_contents(name, values, records.ArrayContents)
 
     def _visit_members(self, name: str, value: Any) -> bool:
         """Follow what a container or a wrapper holds. The result is False for anything else."""
         containers = dict | list | tuple | set | frozenset | collections.deque
-        if isinstance(value, containers) and self._too_large(_ITEM * len(value)):
+        if isinstance(value, containers) and self._skips(name, value, _ITEM * len(value)):
             return True
         if isinstance(value, dict):
             self.records.append(Bindings(name, value))
@@ -213,7 +216,7 @@ class Walk:
         elif isinstance(value, property):
             self._pending += [(name, value.fget), (name, value.fset)]
         elif isinstance(value, Iterator | random.SystemRandom):
-            if (position := records.iterator_record(name, value)) is not None:
+            if (position := iterator_record(name, value)) is not None:
                 self.records.append(position)
             if not self.is_users(inspection.package_of(type(value))):
                 self.unreadable = name

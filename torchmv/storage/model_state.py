@@ -23,6 +23,7 @@ from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import records, restoring_state
+from torchmv.snapshot.generators import global_generators
 from torchmv.snapshot.records import ABSENT, Record
 from torchmv.snapshot.walk import Walk
 from torchmv.storage import plain_data
@@ -58,7 +59,7 @@ class Changes:
         }
 
     def without_global_generators(self) -> Changes:
-        names = {record.name for record in records.global_generators()}
+        names = {record.name for record in global_generators()}
         values = {k: v for k, v in self.values.items() if _name(k) not in names}
         return Changes(values, self.tensors)
 
@@ -68,7 +69,7 @@ class ModelState:
 
     def __init__(self, stepper: Stepper, walk: Walk) -> None:
         self._stepper, self._unreadable = stepper, walk.unreadable
-        self._addresses = _addressed(walk.records + records.global_generators())
+        self._addresses = _addressed(walk.records + global_generators())
         self._restored: set[str] = set()
         # Our schemes have no state, but they remember which checks have passed.
         self._ignored = tuple(

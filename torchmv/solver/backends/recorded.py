@@ -142,6 +142,8 @@ class Recorded(Backend):
             self._loop = self._first(lambda each: MachineLoop(each, most, step), recorded, state)
         self._loop = self._loop or self._first(ReplayLoop, recorded, state)
         self._plan = bare if self._loop is None else self._loop.plan
+        if self._loop is not None:
+            recorded.state.warn_of_inputs()
 
     def _record(self, plan: Plan, state: State) -> RecordedStep | None:
         try:
