@@ -190,10 +190,7 @@ class ArrayContents(Record):
 
 
 class Glimpse(Record):
-    """The length of a large container, or a sample of a large array's entries.
-
-    Of all changes, it can undo only the growth of a list.
-    """
+    """The length of a large container, or a sample of a large array's entries."""
 
     has_copy = False
 
@@ -213,8 +210,7 @@ class Glimpse(Record):
         return self.present() != self.seen
 
     def restore(self) -> None:
-        if isinstance(self.holder, list) and isinstance(self.seen, int):
-            del self.holder[self.seen :]
+        """Nothing was kept that could be put back."""
 
 
 class TensorContents(Record):

@@ -17,16 +17,8 @@ _READING = frozenset(
     {"load", "loadtxt", "genfromtxt", "fromfile", "read_csv"}
     | {"read", "read_text", "read_bytes", "readline", "readlines"}
 )
-_INPUT = _READING | {
-    "input",
-    "time",
-    "perf_counter",
-    "monotonic",
-    "now",
-    "urandom",
-    "secrets",
-    "uuid4",
-}
+_CLOCK = {"time", "perf_counter", "monotonic", "now"}
+_INPUT = _READING | _CLOCK | {"input", "urandom", "secrets", "uuid4"}
 _COMMUNICATING = _INPUT | (
     {"print", "pprint", "write", "logging", "info", "debug", "warn", "warning", "add_scalar"}
     | {"breakpoint", "set_trace", "open", "save", "sleep"}

@@ -113,13 +113,11 @@ class Walk:
             self._follow_named()
             self._sort_pending(0)
 
-    def _skips(self, name: str, value: Any, size: int) -> bool:
-        """Whether an object is too large to search, which makes the snapshot incomplete."""
-        if self._most is None or size <= self._most:
-            return False
-        self.incomplete = True
-        self.records.append(records.Glimpse(name, value))
-        return True
+    def _too_large(self, size: int) -> bool:
+        """Whether to skip an object of this size, which makes the snapshot incomplete."""
+        large = self._most is not None and size > self._most
+        self.incomplete |= large
+        return large
 
     def _sort_pending(self, first: int) -> None:
         """Sort by name, since checkpoints need the same order in every process, unlike a set's."""
@@ -194,23 +192,30 @@ class Walk:
             self._follow(name, dict(enumerate(values.flat)))
         elif isinstance(value, np.memmap) and values.size > records.MOST_COPIED:
             self.incomplete = True
-        elif not self._skips(name, values, values.size):
+        elif self._too_large(values.size):
+            self.records.append(records.Glimpse(name, values))
+        else:
             self._keep_contents(name, values, records.ArrayContents)
+
+    def _visit_container(self, name: str, value: Any) -> None:
+        if self._too_large(len(value)):
+            self.records.append(records.Glimpse(name, value))
+        elif isinstance(value, dict):
+            self.records.append(Bindings(name, value))
+        elif not isinstance(value, tuple | frozenset):
+            self.records.append(records.Items(name, value))
+        if self._too_large(_ITEM * len(value)):
+            return
+        if isinstance(value, dict):
+            self.effects.note_definitions(value)
+            self._follow(name, value)
+        elif not _PLAIN.issuperset(map(type, value)):
+            self._follow(name, dict(enumerate(value)))
 
     def _visit_members(self, name: str, value: Any) -> bool:
         """Follow what a container or a wrapper holds. The result is False for anything else."""
-        containers = dict | list | tuple | set | frozenset | collections.deque
-        if isinstance(value, containers) and self._skips(name, value, _ITEM * len(value)):
-            return True
-        if isinstance(value, dict):
-            self.records.append(Bindings(name, value))
-            self.effects.note_definitions(value)
-            self._follow(name, value)
-        elif isinstance(value, containers):
-            if not isinstance(value, tuple | frozenset):
-                self.records.append(records.Items(name, value))
-            if not _PLAIN.issuperset(map(type, value)):
-                self._follow(name, dict(enumerate(value)))
+        if isinstance(value, dict | list | tuple | set | frozenset | collections.deque):
+            self._visit_container(name, value)
         elif isinstance(value, functools.partial):
             self._pending += [(name, part) for part in (value.func, value.args, value.keywords)]
         elif isinstance(value, property):
