@@ -6,17 +6,19 @@ import math
 import torch
 
 import torchmv as mv
+from random_models.plain_estimators import PlainEstimators, or_one, quadratic_spline
 
 
 @dataclasses.dataclass(frozen=True)
-class PlainMeasure:
-    """Stands in for ``mu``, and leaves to the library only the estimators and random batches.
+class PlainMeasure(PlainEstimators):
+    """Stands in for ``mu``, and computes every value itself.
 
     Attributes:
         weights: ``(..., N, 1)``, with the mass as their sum.
         particles: those at which the coefficient is evaluated.
         constants: how many last coordinates do not move.
-        library: the same measure as the library derives it, or None within an energy.
+        library: the solver's measure, or None within an energy. It tells only how the step has
+            shuffled the particles, and whether some points are those of an implicit stage.
     """
 
     atoms: torch.Tensor
@@ -30,33 +32,28 @@ class PlainMeasure:
         weights = torch.full_like(mu.local_atoms[..., :1], 1 / mu.size)
         return cls(mu.local_atoms, weights, x, constants, mu)
 
-    def __getattr__(self, name):
-        if name in ("cdf", "quantile", "density", "conditional_expect"):
-            return getattr(self.library, name)
-        raise AttributeError(name)
-
     @property
     def mass(self):
         return self.weights.sum(-2, keepdim=True)
 
     @property
     def log_mass(self):
-        return torch.where(self.mass == 0, -math.inf, _or_one(self.mass).log())
+        return torch.where(self.mass == 0, -math.inf, or_one(self.mass).log())
 
     @property
     def shares(self):
-        return self.weights / _or_one(self.mass)
+        return self.weights / or_one(self.mass)
 
     def where(self, select):
-        return self._derived("where", select, weights=self.weights * self._at_atoms(select))
+        return dataclasses.replace(self, weights=self.weights * self._at_atoms(select))
 
     def weighted(self, log_weight):
         weights = self.weights * self._at_atoms(log_weight).exp()
-        return self._derived("weighted", log_weight, weights=weights)
+        return dataclasses.replace(self, weights=weights)
 
     def map(self, f):
-        return self._derived(
-            "map", f, atoms=f(self.atoms), particles=f(self.particles), constants=0
+        return dataclasses.replace(
+            self, atoms=f(self.atoms), particles=f(self.particles), constants=0
         )
 
     def expect(self, f):
@@ -79,7 +76,7 @@ class PlainMeasure:
         """The iteration of Newton and Schulz, which needs no eigenvalues."""
         cov = self.cov()
         identity = torch.eye(cov.shape[-1], dtype=cov.dtype)
-        trace = _or_one((cov * identity).sum((-2, -1), keepdim=True))
+        trace = or_one((cov * identity).sum((-2, -1), keepdim=True))
         root, inverse = cov / trace, identity
         for _ in range(20):
             factor = 1.5 * identity - 0.5 * inverse @ root
@@ -100,16 +97,16 @@ class PlainMeasure:
 
     def interact(self, kernel, x, log_weight=None):
         if isinstance(kernel, mv.RandomBatch):
-            return self.library.interact(kernel, x)
+            return self._random_batch(kernel, x)
         if isinstance(kernel, mv.Separable):
             factors = zip(kernel.left(x), kernel.right(self.atoms), strict=True)
             return sum(f * (self.shares * g).sum(-2, keepdim=True) for f, g in factors)
         if isinstance(kernel, mv.Convolution):
             return self._convolution(kernel, x)
-        shares, points, partners = self.shares.unsqueeze(-3), x.unsqueeze(-2), self._partners(x)
+        shares, points, partners = self.shares.unsqueeze(-3), x.unsqueeze(-2), self.partners(x)
         if log_weight is not None:
             shares = shares * log_weight(points, partners).exp()
-            shares = shares / _or_one(shares.sum(-2, keepdim=True))
+            shares = shares / or_one(shares.sum(-2, keepdim=True))
         if isinstance(kernel, mv.ShortRange):
             partners, close = self._nearest_images(kernel, points, partners)
             shares, kernel = shares * close, kernel.kernel
@@ -121,14 +118,29 @@ class PlainMeasure:
     def _at_atoms(self, given):
         return given(self.atoms) if callable(given) else given
 
-    def _derived(self, call, argument, **changes):
-        library = self.library and getattr(self.library, call)(argument)
-        return dataclasses.replace(self, library=library, **changes)
+    def _random_batch(self, kernel, x):
+        """Each particle meets those whose places in the shuffle lie in its own batch."""
+        order, n, size = self.library.shuffled(), x.shape[-2], kernel.size
+        place = order.argsort(-1).unsqueeze(-1)
+        last = max(0, n // size - 1) * size  # This batch takes the remainder.
+        first = (place // size * size).clamp(max=last)
+        count = torch.where(first == last, n - last, size).to(x.dtype)
+        total = 0.0
+        for k in range(min(n, 2 * size - 1)):
+            partner = order.unsqueeze(-1).gather(-2, (first + k).clamp(max=n - 1))
+            factor = torch.where(first + k == place, 1, (n - 1) / or_one(count - 1)) * (k < count)
+            share, atom = (z.take_along_dim(partner, -2) for z in (self.shares, self.atoms))
+            total = total + factor * share * kernel.kernel(x, atom)
+        return total
 
-    def _partners(self, x):
+    def in_a_stage(self, points):
+        """Whether ``points`` stand for the trial positions of an implicit stage."""
+        return self.library is not None and self.library.own_atoms(points) is not None
+
+    def partners(self, x):
         """The atom of each pair. In an implicit stage, a particle's own is its trial position."""
         atoms = self.atoms.unsqueeze(-3)
-        if self.library is None or self.library.own_atoms(x) is None:
+        if not self.in_a_stage(x):
             return atoms
         own = torch.eye(x.shape[-2], dtype=torch.bool).unsqueeze(-1)
         return torch.where(own, self.particles.unsqueeze(-3), atoms)
@@ -165,7 +177,7 @@ class PlainMeasure:
                 factor = torch.cat([1 - z, z], -1)
             else:
                 nodes.append(torch.arange(kernel.bins, dtype=x.dtype) * period / kernel.bins)
-                factor = _quadratic_spline(_shortest(z - nodes[-1], period) * kernel.bins / period)
+                factor = quadratic_spline(_shortest(z - nodes[-1], period) * kernel.bins / period)
             basis = (basis.unsqueeze(-1) * factor.unsqueeze(-2)).flatten(-2)
         nodes = torch.cartesian_prod(*nodes).view(-1, len(periods))
         reading, spreading = basis.split([x.shape[-2], self.atoms.shape[-2]], -2)
@@ -174,14 +186,5 @@ class PlainMeasure:
         return reading @ torch.einsum("abk,...b->...ak", values, masses)
 
 
-def _or_one(z):
-    return torch.where(z == 0, 1, z)
-
-
 def _shortest(gap, period):
     return (gap + period / 2) % period - period / 2
-
-
-def _quadratic_spline(u):
-    outer = (1.5 - u.abs()).clamp(min=0).square() / 2
-    return torch.where(u.abs() < 0.5, 0.75 - u.square(), outer)
