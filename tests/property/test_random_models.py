@@ -22,6 +22,7 @@ import torch
 from random_models import features, interruptions, thresholds
 from random_models.derivations import DERIVATIONS
 from random_models.ingredients import INGREDIENTS, Trait
+from random_models.numbers import chosen_models
 from random_models.plain_run import plain_run
 from random_models.problem import PowerCut, Problem
 from random_models.recipes import FIRST_MODELS, MODELS_FOR_THE_MACHINE, recipe
@@ -31,13 +32,6 @@ from random_models.shards import Pair, Refusal, shard_sizes
 import torchmv as mv
 
 INDUCTOR_EVERY = int(os.environ.get("TORCHMV_INDUCTOR_EVERY", "0"))
-
-
-def chosen_models():
-    if "TORCHMV_MODELS" not in os.environ:
-        return FIRST_MODELS
-    spans = [part.split("-") for part in os.environ["TORCHMV_MODELS"].split(",")]
-    return [number for span in spans for number in range(int(span[0]), int(span[-1]) + 1)]
 
 
 def paths(r):
@@ -294,7 +288,11 @@ def pair(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "number, check, engine",
-    [(number, *path) for number in chosen_models() for path in paths(recipe(number))],
+    [
+        (number, *path)
+        for number in chosen_models("TORCHMV_MODELS", FIRST_MODELS)
+        for path in paths(recipe(number))
+    ],
 )
 def test_model(number, check, engine, request, record_property):
     record_property("random model", number)
