@@ -22,7 +22,7 @@ _LANES = 4
 
 def _thin_product(a: Tensor, b: Tensor) -> Any:
     """Write a matrix product with a small dimension as a sum, which the compiler can fuse."""
-    if min(*a.shape, *b.shape) > _THIN or a.dtype.itemsize < 4:
+    if min(*a.shape, *b.shape) > _THIN or a.dtype.itemsize < 4 or a.dtype == torch.int32:
         return NotImplemented
     if b.shape[1] < len(a) < len(b):  # In a weight's gradient, vectorise along the longer side.
         return (b.unsqueeze(-1) * a.mT.unsqueeze(-2)).sum(0).mT.contiguous()

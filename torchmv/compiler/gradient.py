@@ -47,7 +47,7 @@ class Derivative:
         x, *values = inputs
         with torch.enable_grad():
             fields = dict(zip(self.step.fields, values, strict=True))
-            result = take_step(self.stepper, self.driver, x, fields, height)
+            result = take_step(self.stepper, self.driver, x, fields, height, self.step.views)
         chosen = [value for value, needed in zip(inputs, self.wanted, strict=True) if needed]
         return _torch.local_gradients([result], [grad], [*chosen, *self.sources], create_graph)
 

@@ -110,7 +110,7 @@ def lift_numbers(graph: Graph, device: torch.device) -> Tensor:
     source = add_input(graph, "numbers", torch.empty(0))
 
     def lift(number: Any, like: Tensor) -> Any:
-        if isinstance(number, bool) or not isinstance(number, int | float):
+        if not isinstance(number, int | float):
             return number
         numbers.append(number)
         entry = graph.call_function(aten.select.int, (source, 0, len(numbers) - 1))
@@ -121,7 +121,8 @@ def lift_numbers(graph: Graph, device: torch.device) -> Tensor:
     for node in list(graph.nodes):
         operands = [*map(value, node.args), value(node)]
         like = next((v for v in operands if v is not None and v.is_floating_point()), None)
-        if like is None or like.device != device:
+        # PyTorch keeps a number in float32 beside a half-precision tensor, whose range is small.
+        if like is None or like.device != device or like.dtype.itemsize < 4:
             continue
         with graph.inserting_before(node):
             if node.target in _FILLS and (result := value(node)) is not None:
@@ -132,8 +133,9 @@ def lift_numbers(graph: Graph, device: torch.device) -> Tensor:
                         node.args = fill, list(result.shape)
             elif node.target in _TENSOR_OVERLOADS and not _is_plain_power(node):
                 count = 3 if node.target in (aten.clamp.default, aten.masked_fill.Scalar) else 2
-                lifted = [lift(arg, like) for arg in node.args[:count]]
-                node.args = *lifted, *node.args[count:]
+                if len(node.args) > count:  # The overload for tensors takes alpha only by name.
+                    node.kwargs = {"alpha": node.args[count]}
+                node.args = tuple(lift(arg, like) for arg in node.args[:count])
                 node.target = _TENSOR_OVERLOADS[node.target]
     source.meta["val"] = torch.tensor([*numbers, 0.0], dtype=torch.float64).to(device)
     return source.meta["val"]

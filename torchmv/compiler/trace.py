@@ -17,7 +17,7 @@ from torchmv.derivatives.forward_rules import OwnTangents
 from torchmv.errors import CompileError
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
-from torchmv.replay.indices import ScalarIndices
+from torchmv.replay.indices import ScalarIndices, with_views_where_written
 from torchmv.schemes.stepper import Stepper
 
 # The inputs of a step besides its particles and its noise: the time, and the number of a tile.
@@ -45,12 +45,14 @@ class TracedStep(Traced):
     Attributes:
         height: the rows in a tile of pairs.
         has_checks: whether the graph gives NaN in place of an error, as `lookups` describes.
+        views: the look-ups that `ScalarIndices` must leave to PyTorch.
         most_stored: for pairs that must be fused, the size of the largest array that is allowed.
     """
 
     fields: list[str]
     height: int
     has_checks: bool
+    views: frozenset[int]
     most_stored: int | None = None
 
     def compilable(self, graph: Graph, fixed: set[int], before: int = 0) -> StepGraph:
@@ -62,11 +64,17 @@ class TracedStep(Traced):
 
 
 def take_step(
-    stepper: Stepper, driver: Driver, x: Tensor, fields: Mapping[str, Tensor], height: int = 0
+    stepper: Stepper,
+    driver: Driver,
+    x: Tensor,
+    fields: Mapping[str, Tensor],
+    height: int = 0,
+    views: frozenset[int] = frozenset(),
 ) -> Tensor:
     """One step on the given time and noise. A field that is left out does not affect the step.
 
-    With a ``height``, pairs are evaluated on one tile of that many rows, as `pairs` describes.
+    With a ``height``, pairs are evaluated on one tile of that many rows, as `pairs` describes, and
+    look-ups are traced by `ScalarIndices`, which takes the ``views``.
     """
     kinds = field_kinds(driver)
 
@@ -79,7 +87,7 @@ def take_step(
         return stepper(fetch(TIME), x, increment)
     interactions = pairs.TracedInteractions(fetch(TILE), height, x.shape[-2])
     increment = replace(increment, interactions=interactions)
-    with ScalarIndices(), OwnTangents(), _FirstError() as failures:
+    with ScalarIndices(views), OwnTangents(), _FirstError() as failures:
         result = stepper(fetch(TIME), x, increment).contiguous()
     if failures.first is not None:
         raise failures.first
@@ -155,12 +163,18 @@ def trace_step(stepper: Stepper, driver: Driver, x: Tensor, fuse: bool = False) 
 
 
 def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> TracedStep:
+    return with_views_where_written(lambda views: _trace_once(stepper, driver, x, height, views))
+
+
+def _trace_once(
+    stepper: Stepper, driver: Driver, x: Tensor, height: int, views: frozenset[int]
+) -> TracedStep:
     """Trace with every field of the noise as an input, and keep those that the step reads."""
     kinds, checks = field_kinds(driver), lookups.Checks(height)
 
     def step(x: Tensor, *values: Tensor) -> tuple[Tensor]:
         fields = dict(zip(kinds, values, strict=True))
-        return (checks.nan_if_failed(take_step(stepper, driver, x, fields, height)),)
+        return (checks.nan_if_failed(take_step(stepper, driver, x, fields, height, views)),)
 
     inputs = [(shape, x.new_empty(0, dtype=dtype)) for shape, dtype in kinds.values()]
     traced = trace(step, [(x.shape, x.detach()), *inputs], checks)
@@ -170,7 +184,7 @@ def _trace_step(stepper: Stepper, driver: Driver, x: Tensor, height: int) -> Tra
             fields.append(name)
         else:
             traced.graph.erase_node(node)
-    return TracedStep(traced.graph, traced.constants, fields, height, bool(checks.failures))
+    return TracedStep(traced.graph, traced.constants, fields, height, bool(checks.failures), views)
 
 
 def field_kinds(driver: Driver) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:

@@ -1,5 +1,6 @@
 """Making a tape of eager code, and refusing code for which a tape would not stand."""
 
+import collections
 import inspect
 import weakref
 from collections.abc import Callable, Collection, Sequence
@@ -55,6 +56,7 @@ class Recorder(TorchFunctionMode):
         self._inputs: dict[str, Value] = {}
         self._calls: list[Call] = []
         self._given: set[Value] = set()
+        self._writes: collections.Counter[Value] = collections.Counter()
         self._refusal: str | None = None
 
     def input(self, name: str, tensor: Tensor) -> Tensor:
@@ -64,9 +66,9 @@ class Recorder(TorchFunctionMode):
         self._given.add(value)
         return tensor
 
-    def record(self, f: Callable[[], Sequence[Any]]) -> Tape:
-        """The tape of ``f()``."""
-        with _torch.intercepting(self._operation), self, ScalarIndices():
+    def record(self, f: Callable[[], Sequence[Any]], views: frozenset[int] = frozenset()) -> Tape:
+        """The tape of ``f()``, with ``views`` as `ScalarIndices` takes them."""
+        with _torch.intercepting(self._operation), self, ScalarIndices(views, self._count_writes):
             outputs = f()
         if self._refusal is not None:  # An exception at the time could have been caught.
             raise Unrecordable(self._refusal)
@@ -177,6 +179,12 @@ class Recorder(TorchFunctionMode):
         if base in self._given:
             self._refusal = "It writes to the particles or to one of the model's tensors."
         base.written, base.varies = True, base.varies or varies
+        self._writes[base] += 1
+
+    def _count_writes(self, tensor: Tensor) -> int:
+        """Unlike a tensor's version, this counts in inference mode too."""
+        value = self._known(tensor)
+        return self._writes[value.base] if value else 0
 
     def _known(self, tensor: Tensor) -> Value | None:
         reference, value = self._values.get(id(tensor), (None, None))

@@ -13,6 +13,7 @@ from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import Evaluation
 from torchmv.noise.driver import Driver
 from torchmv.noise.fields import Field
+from torchmv.replay.indices import with_views_where_written
 from torchmv.replay.recording import Recorder, Unrecordable
 from torchmv.replay.tape import Tape
 from torchmv.schemes.stepper import Stepper
@@ -125,9 +126,14 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
             raise Unrecordable("The model may have effects that cannot be seen.")
         tracking = torch.is_grad_enabled() and any(z.requires_grad for z in (x, *before.tensors))
         start = x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(tracking)
-        recorder, t = Recorder(before.contents), plan.time(step)
+        t = plan.time(step)
+
+        def record(views: frozenset[int]) -> tuple[Recorder, Tape]:
+            recorder = Recorder(before.contents)
+            return recorder, recorder.record(lambda: plan.evaluate(t, start, step, recorder), views)
+
         try:
-            tape = recorder.record(lambda: plan.evaluate(t, start, step, recorder))
+            recorder, tape = with_views_where_written(record)
         except Exception as error:  # An eager step raises whatever is wrong with the model.
             raise (ChangesState if before.changed() else Unrecordable)(error) from error
         if changed := before.changed():
