@@ -85,7 +85,7 @@ class Series(nn.Module):
         true_times = times
         if self.rounding_bits is not None:
             slacks, true_times = self.rounding_bits.view(torch.float64).unbind()
-        t = t if isinstance(t, Tensor | float) else conversion.plain("t", t)
+        t = t if isinstance(t, Tensor | float | int) else conversion.plain("t", t)
         t = torch.as_tensor(t, dtype=torch.float64, device=times.device)
         at, last = t.reshape(-1), len(times) - 1
         # The knot after t counts as reached if t misses it by rounding.

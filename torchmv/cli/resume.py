@@ -23,8 +23,11 @@ _IGNORED = ("resume", "objective", "checkpoint", "device", "threads", "figure", 
 AUTO = "auto"
 _REFERENCE = "experiment.reference"
 _GPU_NOTE = "resumed on a GPU, whose sums have no fixed order, so the last bits may differ"
-# The keys that a shipped model's file has gained, with the values that older runs had.
-_ADDED = {"torchmv.models.KellerSegel": {"bins": None}}
+# The keys that a shipped model's or law's file has gained, with the values that older runs had.
+_ADDED = {
+    "torchmv.models.KellerSegel": {"bins": None},
+    "torchmv.experiments.initial_file.ParticleFile": {"skip_footer": None, "frame": None},
+}
 # Likewise the top-level keys that the command has gained.
 _ADDED_KEYS: dict[str, Any] = {"events": [], **dict.fromkeys(("times", "stop", "delay", "shared"))}
 _FOLDERS = ("hydra.run.dir=", "hydra.sweep.dir=")
@@ -140,6 +143,7 @@ def check_sweep(folder: Path, overrides: Sequence[str]) -> None:
 
 def _compared_settings(config: Mapping[str, Any]) -> dict[str, str]:
     config = {**_ADDED_KEYS, **config}
-    if isinstance(model := config.get("model"), Mapping):
-        config = {**config, "model": {**_ADDED.get(str(model.get("_target_")), {}), **model}}
+    for group in ("model", "initial"):
+        if isinstance(keys := config.get(group), Mapping):
+            config = {**config, group: {**_ADDED.get(str(keys.get("_target_")), {}), **keys}}
     return fingerprint({k: v for k, v in config.items() if k not in _IGNORED and str(k)[0] != "_"})

@@ -33,10 +33,13 @@ class ParticleFile:
         skip_lines: int = 0,
         encoding: str | None = None,
         coordinates: Sequence[str] | None = None,
+        skip_footer: int | None = None,
+        frame: int | None = None,
     ) -> None:
         self.path, self.resample = path, resample
         read = partial(read_particles, path, key=key, header=header, index=index, encoding=encoding)
         read = partial(read, delimiter=delimiter, decimal=decimal, skip_lines=skip_lines)
+        read = partial(read, skip_footer=skip_footer, frame=frame)
         if columns is None and coordinates:
             with suppress(ValueError, OSError):  # The file need not use the model's names.
                 self.particles = read(columns=coordinates)

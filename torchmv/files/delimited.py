@@ -1,30 +1,30 @@
 """Read particles from CSV and other delimited text."""
 
-import math
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import dropwhile, islice
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
 
 from torchmv import memory
-from torchmv.files.cells import parse, readings
+from torchmv.errors import warn_caller
+from torchmv.files.body import Body
+from torchmv.files.cells import readings
 from torchmv.files.columns import listing, locate, matches, quoted
+from torchmv.files.footer import Footer, refuse_inner_summary
+from torchmv.files.frames import Frame, choose_frame, find_frames
 from torchmv.files.index import find_coordinates
 from torchmv.files.layout import Table, find_table
+from torchmv.files.repeats import sign_of_frames
 from torchmv.files.rows import Rows, find_delimiter
-from torchmv.files.text import read_text
+from torchmv.files.text import Text, read_text
 
 # The words spare users the quoting that a shell and Hydra need around the characters.
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_CELLS_AT_ONCE = 768  # Larger batches trigger the garbage collector, and are slower.
 _ADVICE = "Use fewer particles, or save them as .npy."
-
-_Batch = list[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,12 @@ class Dialect:
     decimal: str | None = None
     skip_lines: int = 0
     encoding: str | None = None
+    skip_footer: int | None = None
+    frame: int | None = None
 
     def __post_init__(self) -> None:
         delimiter, skip = self.delimiter, self.skip_lines
+        footer = 0 if self.skip_footer is None else self.skip_footer
         is_character = isinstance(delimiter, str) and re.fullmatch(r'[^\w"\r\n.+-]', delimiter)
         checks = {
             "header": (isinstance(self.header, bool | None), "True or False"),
@@ -50,6 +53,8 @@ class Dialect:
             ),
             "decimal": (self.decimal in (None, *_DECIMALS), "'point' or 'comma'"),
             "skip_lines": (type(skip) is int and skip >= 0, "a whole number, 0 or more"),
+            "skip_footer": (type(footer) is int and footer >= 0, "a whole number, 0 or more"),
+            "frame": (self.frame is None or type(self.frame) is int, "a whole number"),
             "encoding": (isinstance(self.encoding, str | None), "a name such as 'cp1252'"),
         }
         for name, (valid, expected) in checks.items():
@@ -65,12 +70,86 @@ def read_delimited(
     memory.require(5 * path.stat().st_size, f"reading {path}", _ADVICE, "cpu")
     text = read_text(path, dialect.encoding)
     decimal = _DECIMALS.get(dialect.decimal or "")
+    content = text.content
+    if dialect.skip_footer:
+        content, *skipped = content.rstrip().rsplit("\n", dialect.skip_footer)
+        if len(skipped) < dialect.skip_footer:
+            raise ValueError(f"`skip_footer={dialect.skip_footer}` leaves no lines")
+    if frames := _frames(content, path.suffix, dialect):
+        frame = choose_frame(frames, dialect.frame)
+        return _read_frame(path, content, frame, columns, dim, decimal)
+    if dialect.frame is not None:
+        raise ValueError("`frame=...` is for XYZ files and LAMMPS dumps; leave it out")
+    return _read_table(path, replace(text, content=content), columns, dim, dialect)
+
+
+def _frames(text: str, suffix: str, dialect: Dialect) -> list[Frame]:
+    """The frames to choose from. A last frame whose heading is skipped is a plain table."""
+    skip = dialect.skip_lines
+    if (frames := find_frames(text, skip, suffix)) or not skip:
+        return frames
+    try:
+        frames = find_frames(text, 0, suffix)
+    except ValueError:
+        return []
+    return frames if frames and (dialect.frame is not None or skip < frames[-1].start) else []
+
+
+def _read_frame(
+    path: Path,
+    text: str,
+    frame: Frame,
+    columns: Sequence[str | int],
+    dim: int | None,
+    decimal: str | None,
+) -> np.ndarray:
+    """The chosen columns of a frame, by default the positions. A dump is sorted by its ids."""
+    rows = Rows(text, " ", frame.skip, frame.skip + frame.count)
+    if (count := sum(1 for _ in rows)) != frame.count or not count:
+        raise ValueError(
+            f"the frame from line {frame.start + 1} has {count} of its {frame.count} atoms; "
+            "correct it, or choose another, such as the last but one with `frame=-2`"
+        )
+    columns = columns or [name[0] for name in frame.axes]
+    if not columns:
+        raise ValueError(
+            f"none of the columns ({listing(frame.names)}) holds positions; choose the coordinates "
+            "with `columns=[...]`"
+        )
+    width = len(frame.names)
+    table = Table(rows.sample(), frame.names, list(range(width)), headed=True, padded=width)
+    _require_dim(table, list(map(str, columns)), dim)
+
+    def read(wanted: Sequence[str | int]) -> np.ndarray:
+        memory.require(32 * count * len(wanted), f"reading {path}", _ADVICE, "cpu")
+        body = Body(rows, table, locate(wanted, frame.names), chosen=True)
+        return body.values(decimal or body.find_decimal(), bool(decimal))
+
+    derived = [frame.derived_axis(column) for column in columns]
+    stored = [column for column, axis in zip(columns, derived, strict=True) if axis is None]
+    as_stored = iter(read(stored).T if stored else ())
+    positions = frame.unscaled(read(frame.axes)).T if len(stored) < len(columns) else []
+    values = np.column_stack([next(as_stored) if k is None else positions[k] for k in derived])
+    if frame.box and "id" in frame.names:
+        return values[read(["id"])[:, 0].argsort(kind="stable")]
+    return values
+
+
+def _read_table(
+    path: Path, text: Text, columns: Sequence[str | int], dim: int | None, dialect: Dialect
+) -> np.ndarray:
+    decimal = _DECIMALS.get(dialect.decimal or "")
     delimiter = _DELIMITERS.get(dialect.delimiter or "", dialect.delimiter)
     skip = dialect.skip_lines
     rows = Rows(text.content, delimiter or find_delimiter(text.content, skip, decimal), skip)
+    footer = Footer.find(rows) if dialect.skip_footer is None else Footer()
+    whole = replace(rows, stop=footer.last_whole_line)
+    rows = replace(rows, stop=footer.last_read_line)
     if not (delimiter or decimal):
-        _refuse_ambiguous_commas(rows)
-    table = find_table(rows, dialect.header, columns)
+        _refuse_ambiguous_commas(whole)
+    table = find_table(whole, dialect.header, columns)
+    if dialect.skip_footer != 0:
+        refuse_inner_summary(rows, table)
     for name in columns:
         if text.guessed and not str(name).isascii() and not matches(str(name), table.names):
             raise ValueError(
@@ -81,21 +160,29 @@ def read_delimited(
         positions = locate(columns, table.names)
     else:
         positions = find_coordinates(table, dialect.index, dim)
-    body = _Body(rows, table, positions, chosen=bool(columns))
+    body = Body(rows, table, positions, bool(columns), footer)
     mark = decimal or body.find_decimal()
 
     capacity = text.content.count("\n") + 1
     memory.require(16 * capacity * len(positions), f"reading {path}", _ADVICE, "cpu")
-    values = np.concatenate([body.numbers(batch, mark, bool(decimal)) for batch in body.batches()])
-    if dim is not None and len(positions) != dim:
-        names = [table.names[k] for k in positions]
+    values = footer.particles(body.values(mark, bool(decimal)), positions, mark)
+    _require_dim(table, [table.names[k] for k in positions], dim)
+    if sign := sign_of_frames(rows, table, positions):
+        warn_caller(
+            f"{path} seems to hold several frames, since {sign}, but each of its rows is read as a "
+            "particle. Save one frame alone, or read the frame's number too and select by it."
+        )
+    return values
+
+
+def _require_dim(table: Table, names: list[str], dim: int | None) -> None:
+    if dim is not None and len(names) != dim:
         raise ValueError(
-            f"line {table.body[0].line} has {len(positions)} column(s) of coordinates"
+            f"line {table.body[0].line} has {len(names)} column(s) of coordinates"
             + (f" ({listing(names)})" if any(names) else "")
             + f", but the dimension is {dim}; expected a row per particle and a column per "
             + ("coordinate. Choose some with `columns=[...]`" if len(names) > dim else "coordinate")
         )
-    return values
 
 
 def _refuse_ambiguous_commas(rows: Rows) -> None:
@@ -118,113 +205,3 @@ def _refuse_ambiguous_commas(rows: Rows) -> None:
             "pass `decimal='comma'` for one column with decimal commas, or "
             "`delimiter='comma'` for several columns"
         )
-
-
-@dataclass(frozen=True)
-class _Body:
-    """The rows of data. `chosen` says that the user has named the `positions`."""
-
-    rows: Rows
-    table: Table
-    positions: list[int]
-    chosen: bool
-
-    def batches(self) -> Iterator[_Batch]:
-        """Yield the rows in batches, after checking that their cells line up with the columns."""
-        first, width = self.table.body[0].line, len(self.table.names)
-        # Notes beside the table do no harm once the columns are named.
-        most = max(width, self.table.padded) if self.chosen else width
-        spacers = [] if self.chosen else self.table.spacers
-        least = max(self.positions + [k for k in self.table.numeric if k < width]) + 1
-        rows = dropwhile(lambda row: row[0] < first, self.rows)
-        last: tuple[int, list[str]] = self.table.body[0]
-        while batch := list(islice(rows, 1 + _CELLS_AT_ONCE // width)):
-            for line, cells in batch:
-                if len(cells) < least:
-                    raise self._error(line, len(cells), f"the row ends after {len(cells)} cell(s)")
-                if len(cells) > most or spacers:
-                    for k in (*spacers, *range(most, len(cells))):
-                        if k < len(cells) and cells[k].strip():
-                            problem = f"{quoted(cells[k])} lies outside the other rows' columns"
-                            raise self._error(line, k, problem)
-            yield batch
-            last = batch[-1]
-        for label in map(str.strip, last[1]):
-            if _SUMMARY.fullmatch(label) and label not in self.table.body[0].cells:
-                raise ValueError(f"line {last[0]} ({label!r}) looks like a summary; remove it")
-
-    def find_decimal(self) -> str:
-        """The decimal mark of the first cell that is a number with one mark only."""
-        doubt = None
-        for batch in self.batches():
-            for line, cells in batch:
-                for k in self.positions:
-                    cell = cells[k]
-                    if "," not in cell and "." not in cell:
-                        continue
-                    values = readings(cell)
-                    # 1.234 is ambiguous only beside semicolons, which suggest decimal commas.
-                    if len(values) == 2 and ("," in cell or self.rows.delimiter == ";"):
-                        problem = f"{quoted(cell)} may be {values['.']:g} or {values[',']:g}"
-                        doubt = doubt or (line, k, problem)
-                    elif len(values) == 2:
-                        return "."
-                    elif values:
-                        return next(iter(values))
-        if doubt:
-            line, k, problem = doubt
-            raise ValueError(
-                f"{self._place(line, k)}: {problem}; pass `decimal='point'` for the first or "
-                "`decimal='comma'` for the second"
-            )
-        return "."
-
-    def numbers(self, batch: _Batch, decimal: str, declared: bool) -> np.ndarray:
-        """The batch's coordinates, (rows, d)."""
-        values = _plain_numbers([cells[k] for _, cells in batch for k in self.positions], decimal)
-        if values is None:
-            each = ((line, k, cells[k].strip()) for line, cells in batch for k in self.positions)
-            values = np.array([self._number(*cell, decimal, declared) for cell in each])
-        return values.reshape(len(batch), -1)
-
-    def _number(self, line: int, k: int, cell: str, decimal: str, declared: bool) -> float:
-        value = parse(cell, decimal, declared=declared)
-        if value is not None and math.isfinite(value):
-            return value
-        if value is None and readings(cell):
-            word = "point" if decimal == "." else "comma"
-            raise ValueError(
-                f"{self._place(line, k)}: {quoted(cell)} does not fit the decimal {word} of the "
-                "other cells; use one mark throughout or, if the other one separates thousands, "
-                "name the decimal mark with `decimal='point'` or `decimal='comma'`"
-            )
-        problem = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
-        raise self._error(line, k, problem)
-
-    def _place(self, line: int, k: int) -> str:
-        name = self.table.names[k] if k < len(self.table.names) else ""
-        return f"line {line}, column {k + 1}" + (f" ({quoted(name)})" if name else "")
-
-    def _error(self, line: int, k: int, problem: str) -> ValueError:
-        advice = "correct it or remove the row"
-        if k < len(self.table.names) and k not in self.table.numeric and not self.chosen:
-            advice = "choose the columns that hold coordinates with `columns=[...]`"
-        elif line == self.table.body[0].line and not self.table.headed:
-            advice += f". If it is a header, pass `header=True`; if a title, `skip_lines={line}`"
-        if self.rows.delimiter == "\t" and re.search(r"\t\t|\d +[-\d]", self.rows.source(line)):
-            advice += ". If any run of tabs and spaces separates cells, pass `delimiter='space'`"
-        return ValueError(f"{self._place(line, k)}: {problem}; {advice}")
-
-
-def _plain_numbers(cells: list[str], decimal: str) -> np.ndarray | None:
-    """Parse all cells with the much faster `float`, or return None if it could misread one."""
-    joined = "".join(cells)
-    if "_" in joined or (decimal == "," and "." in joined):
-        return None
-    if decimal == ",":
-        cells = [cell.replace(",", ".") for cell in cells]
-    try:
-        values = np.fromiter(map(float, cells), np.float64, len(cells))
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() else None

@@ -9,6 +9,7 @@ from statistics import mode
 from torchmv.files.cells import are_integers, count_from, is_value, readings
 from torchmv.files.columns import matches, quoted
 from torchmv.files.rows import SAMPLE, Row, Rows
+from torchmv.files.units import are_units
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Table:
 
 def find_table(rows: Rows, header: bool | None, wanted: Sequence[str | int]) -> Table:
     """Separate the title, the header and the data. Never skip a row that may be a particle."""
-    sample = rows.sample()
+    sample = rows.sample() if header is False else _without_units(rows.sample(), wanted)
     valued = [any(map(is_value, row.cells)) or row.cells == [""] for row in sample]
     if not any(valued):
         where = f" in its first {SAMPLE} rows" if len(sample) == SAMPLE else ""
@@ -68,6 +69,26 @@ def find_table(rows: Rows, header: bool | None, wanted: Sequence[str | int]) -> 
         headed = names[:1] == [""]  # "#,x,y" is a header in which # names the index.
     width = max(width, _width(names))
     return Table(sample[start:], (names + [""] * width)[:width], numeric, headed, len(names))
+
+
+def _without_units(sample: list[Row], wanted: Sequence[str | int]) -> list[Row]:
+    """The `sample` without a row of units between the header and the first particle."""
+    for k in range(1, len(sample) - 1):
+        header, row, below = sample[k - 1 : k + 2]
+        is_header = not any(map(is_value, header.cells))
+        if not (
+            is_header and any(map(readings, below.cells)) and are_units(row.cells, below.cells)
+        ):
+            continue
+        is_asked = any(isinstance(name, str) and matches(name, row.cells) for name in wanted)
+        if is_asked or _width(header.cells) < _width(below.cells):
+            break
+        # A first column that has no unit and counts the rows is an index, whatever its name.
+        labels = [each.cells[0] for each in sample[k + 1 :]]
+        if not (wanted or row.cells[0]) and (count_from(0, labels) or count_from(1, labels)):
+            header = Row(header.line, ["", *header.cells[1:]])
+        return [*sample[: k - 1], header, *sample[k + 1 :]]
+    return sample
 
 
 def _cell(row: Row, position: int) -> str:

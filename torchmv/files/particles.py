@@ -42,16 +42,18 @@ def read_particles(
     encoding: str | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
+    skip_footer: int | None = None,
+    frame: int | None = None,
 ) -> torch.Tensor:
-    """Read particles, (..., N, d), from .npy, .npz, .pt or delimited text with a row per particle.
+    """Read particles, (..., N, d), from .npy, .npz, .pt, XYZ, a LAMMPS dump or delimited text.
 
-    The options from `header` to `encoding` are for text, and needed only where a file can be read
-    in two ways; the error then names the one to give.
+    Text has a row per particle. The options for it are needed only where a file can be read in two
+    ways; the error then names the one to give.
 
     Args:
         path: The file. Its content decides the format.
         columns: The coordinates in order, by name or by position counted from 0. Default: all but
-            an index column.
+            an index column, or the positions in XYZ and in a dump.
         key: The array to take from a .npz or .pt file that holds several.
         dim: The dimension d that the particles must have.
         header: Whether the first row names the columns.
@@ -62,6 +64,9 @@ def read_particles(
         encoding: The code page of a file without a byte-order mark.
         dtype: The floating-point type of the result.
         device: The device of the result.
+        skip_footer: The number of lines to skip at the end. By default, closing text and totals
+            are detected.
+        frame: The frame of an XYZ file or a dump that holds several; 0 is the first, -1 the last.
 
     Raises:
         ValueError: The file is ambiguous or damaged, or a value is not a finite number.
@@ -75,7 +80,7 @@ def read_particles(
         ...     mv.read_particles(file.name).tolist()
         [[0.5], [1.5]]
     """
-    dialect = Dialect(header, index, delimiter, decimal, skip_lines, encoding)
+    dialect = Dialect(header, index, delimiter, decimal, skip_lines, encoding, skip_footer, frame)
     wanted = _as_columns(columns)
     if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating-point type such as torch.float64, got {dtype!r}")

@@ -12,7 +12,7 @@ from torchmv.files.cells import readings
 SAMPLE = 1000
 """The layout of a table is detected from this many rows, and then enforced on all of them."""
 
-_LINE = re.compile(r".*\n|.+")
+LINE = re.compile(r".*\n|.+")
 # A line that starts with a spreadsheet's #N/A, #DIV/0! or ##### is a damaged row, not a comment.
 _DAMAGED = r"""\#(?:N/?[A-Z]|[^\s,;a-z#]+[!?])"?(?:[\s,;|]|$)|\#{2,}"?[,;\t|]\s*"?[-+]?\d"""
 _COMMENT = re.compile(rf"""\s*"?(?!{_DAMAGED})(?:\#+|%+|//)""")
@@ -32,14 +32,15 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of `text` after its first `skip` lines. A space stands for any run of blanks."""
+    """The rows of `text` after line `skip` and up to line `stop`. A space is any run of blanks."""
 
     text: str
     delimiter: str
     skip: int = 0
+    stop: int | None = None
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        lines = _lines(self.text, self.skip)
+        lines: Iterator[str] = islice(_lines(self.text, self.skip), self.stop)
         if self.delimiter == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
         # Strict, because an unclosed quote would otherwise swallow the rows after it.
@@ -67,9 +68,28 @@ class Rows:
                 break
         return rows
 
+    @property
+    def count(self) -> int:
+        """The number of lines in the text, without blank ones at its end."""
+        return self.text.rstrip().count("\n") + 1
+
+    def last(self, count: int) -> list[Row]:
+        """The rows in the text's last `count` lines, or [] if a quoted cell spans lines there."""
+        lines = self.text.rstrip().rsplit("\n", count)[-count:]
+        above = self.count - len(lines)
+        numbered = enumerate(_lines("\n".join(lines), self.skip - above), above + 1)
+        kept = [(number, line) for number, line in numbered if line]
+        if any(line.count('"') % 2 for _, line in kept):
+            return []
+        return [Row(number, _split(line, self.delimiter)) for number, line in kept]
+
+    def offset(self, line: int) -> int:
+        """The position in the text at which a line begins."""
+        return next(islice(LINE.finditer(self.text), line - 1, None)).start()
+
     def source(self, line: int) -> str:
         """A line as it stands in the file."""
-        return next(islice(_LINE.finditer(self.text), line - 1, None))[0].rstrip("\n")
+        return next(LINE.finditer(self.text, self.offset(line)))[0].rstrip("\n")
 
     def commented_header(self, line: int) -> list[str]:
         """The cells of a comment just above `line`, where `numpy.savetxt` puts its header."""
@@ -112,7 +132,7 @@ def find_delimiter(text: str, skip: int, decimal: str | None) -> str:
 
 def _lines(text: str, skip: int) -> Iterator[str]:
     """Yield every line. Comments and empty rows become "", which preserves the line numbers."""
-    for number, match in enumerate(_LINE.finditer(text)):
+    for number, match in enumerate(LINE.finditer(text)):
         line = match[0]
         is_blank = not line[0].isdigit() and (_EMPTY.match(line) or _COMMENT.match(line))
         if number < skip or is_blank:
