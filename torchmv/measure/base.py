@@ -206,6 +206,11 @@ class Measure:
         return self._weights
 
     @property
+    def is_mapped(self) -> bool:
+        """Whether `map` made the atoms, so that their coordinates are not the particles'."""
+        return self._mapped
+
+    @property
     def was_read(self) -> bool:
         """Whether any call has used the atoms."""
         return self._read

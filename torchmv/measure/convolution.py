@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchmv import arguments, memory
-from torchmv.errors import ShapeError
-from torchmv.measure import space
+from torchmv import _torch, arguments, memory
+from torchmv.errors import AccuracyWarning, ShapeError
+from torchmv.measure import guard, kernel_review, space
 from torchmv.measure.base import Measure, StructuredKernel
-from torchmv.measure.mesh import MIN_NODES, Axis, Mesh
+from torchmv.measure.mesh import MIN_NODES, Axis, Mesh, resolution
+from torchmv.measure.mesh_error import MIN_ATOMS, mesh_error
+from torchmv.measure.mesh_extent import side_lengths
+from torchmv.measure.mesh_kernel import kernel_table
 from torchmv.measure.values import Function, checked_kernel, padded_to, shape_or_type, widened
 
 # The displacements, the kernel's values and temporaries, and their transforms take about so many
@@ -23,7 +26,8 @@ class Convolution(nn.Module, StructuredKernel):
 
     The kernel maps differences ``(..., M, c)`` of up to three coordinates to ``(..., M, k)``. If it
     is not finite at 0, it counts as 0 there. For a smooth kernel, the error of the result and of
-    its derivative is of second order in the spacing. It runs eagerly, and sharded.
+    its derivative is of second order in the spacing. It warns if the mesh is too coarse.
+    It runs eagerly, and sharded.
 
     Args:
         period: a number, or one for each of the ``coordinates`` with None for an open one. The
@@ -53,21 +57,31 @@ class Convolution(nn.Module, StructuredKernel):
         self.coordinates = space.checked_coordinates(coordinates)
 
     def integrate(self, mu: Measure, x: Tensor) -> Tensor:
-        chosen, periods = space.resolve(self.coordinates, self.period, mu, x)
+        chosen, periods = space.resolve("Convolution", self.coordinates, self.period, mu, x)
         mu.interactions.structured = True
         mu.interactions.require_eager("a Convolution kernel")
         atoms, weights = mu.local_atoms, mu.weights
         replicas = torch.broadcast_shapes(x.shape[:-2], atoms.shape[:-2])
         self._require_room(periods, replicas.numel(), atoms)
         points = atoms if x is atoms else x.to(atoms.dtype).expand(*replicas, -1, -1)
-        mesh = self._mesh(mu, points, chosen, periods)
+        at_zero = torch.ops.aten.detach(self._at(atoms.new_zeros(*replicas, 1, len(chosen))))
+        shape, at_zero = at_zero.shape[len(replicas) + 1 :], at_zero.flatten(len(replicas) + 1)
+        mesh, flat = self._mesh(mu, points, chosen, periods, at_zero)
         masses = None
         if weights is not None:  # An atom that is left out may be NaN.
             atoms, masses = torch.where(weights.kept, atoms, 0), weights.density.squeeze(-1)
         sources = mesh.locate(space.columns(atoms.expand(*replicas, -1, -1), chosen))
         targets = sources if points is atoms else mesh.locate(space.columns(points, chosen))
-        values, shape = self._values(mesh.axes, replicas)
-        field = _convolved(mesh, mu.add_shards(mesh.spread(sources, masses)) / mu.rows, values)
+        table = kernel_table(self._flattened, mesh.axes, at_zero, flat)
+        held = mesh.spread(sources, masses)
+        field = _convolved(mesh, mu.add_shards(held) / mu.rows, table)
+        if _can_be_reviewed(field, atoms) and kernel_review.current().mesh_is_due(self.kernel):
+            with torch.no_grad():
+                # Each process reviews the field of its own atoms, which needs no collective.
+                sharded = atoms.shape[-2] != mu.rows
+                own = _convolved(mesh, held / atoms.shape[-2], table) if sharded else field
+                atoms = atoms.expand(*replicas, -1, -1)
+                self._review(mesh, own, points[..., chosen], atoms[..., chosen], masses, periods)
         return mesh.read(field, targets).unflatten(-1, shape)
 
     def extra_repr(self) -> str:
@@ -87,35 +101,65 @@ class Convolution(nn.Module, StructuredKernel):
             like.device,
         )
 
-    def _mesh(self, mu: Measure, x: Tensor, chosen: list[int], periods: list[float]) -> Mesh:
-        """A mesh that is periodic, or else holds the atoms and the points ``x``."""
-        atoms, bounds = mu.local_atoms, {}
-        for k in (k for k, period in zip(chosen, periods, strict=True) if period == math.inf):
+    def _mesh(
+        self, mu: Measure, x: Tensor, chosen: list[int], periods: list[float], at_zero: Tensor
+    ) -> tuple[Mesh, Tensor]:
+        """A mesh that is periodic, or else holds the atoms and the points ``x``.
+
+        The flags ``(..., 1, c)`` mark its open sides along which all of these coincide.
+        """
+        like, atoms = at_zero[..., :1], mu.local_atoms
+        corners: list[tuple[Tensor, ...]] = []
+        for k, period in zip(chosen, periods, strict=True):
+            if period < math.inf:
+                corners.append((torch.zeros_like(like), torch.full_like(like, period)))
+                continue
             values = torch.ops.aten.detach(atoms).narrow(-1, k, 1)
             points = values if x is atoms else torch.ops.aten.detach(x).narrow(-1, k, 1)
-            bounds[k] = [corner.squeeze(-1) for corner in mu.bounds(values, points)]
-        sides = [high - low for low, high in bounds.values()]
+            corners.append(tuple(z.expand_as(like) for z in mu.bounds(values, points)))
+        low, high = (torch.cat(ends, -1) for ends in zip(*corners, strict=True))
+        sides = high - low
+        flat = sides <= resolution(low, high)
+        if math.inf in periods:
+            with torch.no_grad():
+                sides = side_lengths(self._flattened, sides, flat, at_zero, self.bins)
         axes = [
-            Axis.around(bounds[k][0], bounds[k][1], self.bins, torch.stack(sides, -1).amax(-1))
-            if k in bounds
-            else Axis.circle(period, self.bins, x.select(-1, 0))
-            for k, period in zip(chosen, periods, strict=True)
+            Axis.circle(period, self.bins, x.select(-1, 0))
+            if period < math.inf
+            else Axis.around(low[..., k], high[..., k], sides[..., k], self.bins)
+            for k, period in enumerate(periods)
         ]
-        return Mesh(axes)
+        return Mesh(axes), flat
 
-    def _values(self, axes: Sequence[Axis], replicas: torch.Size) -> tuple[Tensor, torch.Size]:
-        """The kernel ``(..., k, *offsets)`` at the differences of nodes, and the shape of its k."""
-        offsets = torch.meshgrid(*(axis.offsets() for axis in axes), indexing="ij")
-        spacings = torch.stack(torch.broadcast_tensors(*(axis.spacing for axis in axes)), -1)
-        whole = torch.stack(offsets, -1).flatten(0, -2)
-        # A singular kernel is not evaluated at 0, where it would spoil its parameters' gradients.
-        at_zero = torch.ops.aten.detach(self._at(torch.zeros_like(spacings)))
-        singular = (~at_zero.isfinite()).flatten(len(replicas) + 1).any(-1, keepdim=True)
-        skipped = singular & (whole == 0).all(-1, keepdim=True)
-        values = self._at(torch.where(skipped, 1, whole) * spacings)
-        values = torch.where(padded_to(skipped, values.ndim), at_zero.nan_to_num(0, 0, 0), values)
-        columns = values.flatten(len(replicas) + 1).mT
-        return columns.unflatten(-1, offsets[0].shape), values.shape[len(replicas) + 1 :]
+    def _review(
+        self,
+        mesh: Mesh,
+        field: Tensor,
+        points: Tensor,
+        atoms: Tensor,
+        masses: Tensor | None,
+        periods: list[float],
+    ) -> None:
+        """Warn if the ``field`` of the atoms is far from their sum over pairs."""
+
+        def on_mesh(x: Tensor) -> Tensor:
+            return mesh.read(field, mesh.locate(x.unbind(-1)))
+
+        error = mesh_error(self._flattened, on_mesh, points, atoms, masses, periods)
+        if error is not None:
+            spacings = " × ".join(f"{float(axis.spacing.max()):.3g}" for axis in mesh.axes)
+            kernel_review.current().warn_once(
+                "mesh",
+                f"The mesh of a Convolution, with cells of {spacings}, misses the sum over pairs "
+                f"by {error:.0%} at many points. An outlier may have stretched it, or the cloud "
+                "may be thinner than a cell or than the gaps between its particles, or too far "
+                "from 0 for its dtype. Use more bins or particles, leave outliers out of the "
+                "measure and the points, or use a plain kernel.",
+                AccuracyWarning,
+            )
+
+    def _flattened(self, differences: Tensor) -> Tensor:
+        return self._at(differences).flatten(differences.ndim - 1)
 
     def _at(self, differences: Tensor) -> Tensor:
         values, axis = self.kernel(differences), differences.ndim - 2
@@ -127,6 +171,11 @@ class Convolution(nn.Module, StructuredKernel):
                 "with keepdim=True in sums."
             )
         return widened(values, differences).to(differences.dtype)
+
+
+def _can_be_reviewed(field: Tensor, atoms: Tensor) -> bool:
+    plain = guard.can_raise(field) and not _torch.is_transformed(field)
+    return plain and atoms.shape[-2] >= MIN_ATOMS
 
 
 def _convolved(mesh: Mesh, masses: Tensor, kernel: Tensor) -> Tensor:

@@ -21,6 +21,11 @@ MIN_NODES = 8
 _STEPS_IN_AN_OCTAVE = 8
 
 
+def resolution(low: Tensor, high: Tensor) -> Tensor:
+    """The length up to which two numbers in [low, high] differ by rounding alone."""
+    return 4 * torch.finfo(low.dtype).eps * torch.maximum(low.abs(), high.abs())
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """One side of a mesh. Node k lies at ``origin + k * spacing``; both are ``(..., 1)``.
@@ -34,16 +39,13 @@ class Axis:
     periodic: bool
 
     @classmethod
-    def around(cls, low: Tensor, high: Tensor, bins: int, longest: Tensor) -> Self:
-        """An open side that covers [low, high], in a box whose ``longest`` side is given.
+    def around(cls, low: Tensor, high: Tensor, side: Tensor, bins: int) -> Self:
+        """An open side that covers [low, high], and has at least the length ``side``.
 
         The nodes are multiples of a spacing that changes in steps. So they stay where they are when
         a particle moves a little, and autograd's derivative is the true one.
         """
-        eps, size = torch.finfo(low.dtype).eps, torch.maximum(low.abs(), high.abs())
-        flat = eps ** (1 / 3) * torch.where(longest > 0, longest, 1)
-        side = torch.where(high - low > 4 * eps * size, high - low, flat)
-        spacing = (side / (bins - 4)).maximum(8 * eps * size)
+        spacing = (side / (bins - 4)).maximum(2 * resolution(low, high))
         spacing = ((spacing.log2() * _STEPS_IN_AN_OCTAVE).ceil() / _STEPS_IN_AN_OCTAVE).exp2()
         return cls(bins, ((low / spacing).floor() - 1) * spacing, spacing, False)
 

@@ -51,7 +51,7 @@ class ShortRange(nn.Module, StructuredKernel):
 
     def integrate(self, mu: Measure, x: Tensor) -> Tensor:
         radius = self._checked_radius()
-        chosen, periods = space.resolve(self.coordinates, self.period, mu, x)
+        chosen, periods = space.resolve("ShortRange", self.coordinates, self.period, mu, x)
         mu.interactions.structured = True
         mu.interactions.require_eager("a ShortRange kernel")
         with mu.gathered():

@@ -7,6 +7,7 @@ from numbers import Integral
 from torch import Tensor
 
 from torchmv import arguments
+from torchmv.measure import kernel_review
 from torchmv.measure.base import Measure
 from torchmv.measure.values import require_points
 
@@ -41,9 +42,16 @@ def checked_coordinates(coordinates: Coordinates) -> tuple[int, ...] | None:
 
 
 def resolve(
-    coordinates: tuple[int, ...] | None, period: float | tuple[float, ...], mu: Measure, x: Tensor
+    name: str,
+    coordinates: tuple[int, ...] | None,
+    period: float | tuple[float, ...],
+    mu: Measure,
+    x: Tensor,
 ) -> tuple[list[int], list[float]]:
-    """The chosen coordinates of the atoms and of the points ``x``, and the period of each."""
+    """The chosen coordinates of the atoms and of the points ``x``, and the period of each.
+
+    ``name`` is that of the kernel, for a warning.
+    """
     require_points(x)
     # A callback may have changed them.
     coordinates, period = checked_coordinates(coordinates), checked_period(period)
@@ -65,7 +73,23 @@ def resolve(
         raise ValueError(
             f"period must be a number, or one for each of the coordinates {chosen}; got {periods}."
         )
+    if coordinates is None and not mu.is_mapped:
+        _warn_of_velocities(name, d)
     return chosen, periods
+
+
+def _warn_of_velocities(name: str, size: int) -> None:
+    """Warn if the default coordinates of atoms of this ``size`` include the run's velocities."""
+    review = kernel_review.current()
+    if review.velocities and size == review.size:
+        review.warn_once(
+            name,
+            f"A {name} without coordinates= measures distances, and applies its period, in all "
+            f"coordinates that move, including the velocities {list(review.velocities)}. Pass "
+            f"coordinates={list(review.positions)} for the positions alone, or list all "
+            "coordinates if that is meant.",
+            RuntimeWarning,
+        )
 
 
 def columns(x: Tensor, chosen: Sequence[int]) -> list[Tensor]:
