@@ -78,7 +78,23 @@ class StratonovichSDE(McKeanVlasovSDE):
     """
 
 
-class KineticSDE(McKeanVlasovSDE):
+class TransportSDE(McKeanVlasovSDE):
+    """A model whose particles hold positions, then their velocity or heading, then any constants.
+
+    Walls and kernels learn from it which coordinates are positions. By default each position has
+    one velocity.
+    """
+
+    def position_count(self, size: int) -> int:
+        """How many of the ``size`` coordinates that move are positions."""
+        return size // 2
+
+    def mirrored_velocity(self, v: Tensor, mirrored: Tensor) -> Tensor:
+        """The velocity or heading ``v`` after a reflection of the positions that are flagged."""
+        return torch.where(mirrored, -v, v)
+
+
+class KineticSDE(TransportSDE):
     """dq = v dt, dv = (force(t, x, μ) − friction v) dt + √(2 friction temperature) dW.
 
     A particle is x = (q, v), followed by any constants. Subclass it, write `force`, and set the

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchmv.arguments import integer
 from torchmv.measure.distance import squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import TransportSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class CuckerSmale(ReadyMadeModel):
+class CuckerSmale(ReadyMadeModel, TransportSDE):
     """dX = V dt,  dV = K E′[(V′ − V) / (1 + |X − X′|²)^β] dt + σ dW, with K = `coupling`.
 
     Particles (..., N, 2 · space_dim) hold X and then V. Alignment conserves the mean velocity.

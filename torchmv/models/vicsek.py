@@ -6,11 +6,12 @@ from torch import Tensor
 from torchmv.arguments import positive
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.short_range import ShortRange
+from torchmv.model import TransportSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.models.kuramoto import Kuramoto
 
 
-class Vicsek(ReadyMadeModel):
+class Vicsek(ReadyMadeModel, TransportSDE):
     """dX = c (cos θ, sin θ) dt,  dθ = ν sin(θ̄ − θ) dt + √(2D) dW, in a periodic square.
 
     Particles (..., N, 3) hold X and then θ. c is `speed`, ν `alignment` and D `diffusivity`. θ̄ is
@@ -57,6 +58,14 @@ class Vicsek(ReadyMadeModel):
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         turn = (2 * self.diffusivity) ** 0.5 * torch.ones_like(x[..., 2:])
         return torch.cat([torch.zeros_like(x[..., :2]), turn], -1)
+
+    def position_count(self, size: int) -> int:
+        return 2
+
+    def mirrored_velocity(self, v: Tensor, mirrored: Tensor) -> Tensor:
+        in_x, in_y = mirrored.split(1, -1)
+        heading = torch.where(in_x, torch.where(v < 0, -torch.pi - v, torch.pi - v), v)
+        return torch.where(in_y, -heading, heading)
 
     @staticmethod
     def order_parameter(mu: EmpiricalMeasure) -> Tensor:

@@ -10,10 +10,13 @@ from torchmv.coefficients.constants import moving, with_constants
 from torchmv.errors import ShapeError
 from torchmv.measure import surroundings
 from torchmv.measure.values import Function, shape_or_type
-from torchmv.model import McKeanVlasovSDE
+from torchmv.model import McKeanVlasovSDE, TransportSDE
 from torchmv.noise.increment import Increment
+from torchmv.schemes.domains import Box, Positive
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.wrapper import Wrapper
+
+_WALL_MAPS = Box.__call__, Positive.__call__
 
 
 class Constrained(Wrapper):
@@ -23,6 +26,7 @@ class Constrained(Wrapper):
     Wrapping a periodic equation keeps the scheme's order. A wall that the exact solution reaches
     makes it a reflected equation, with strong order about 1/2 whatever the scheme.
 
+    A reflecting wall also turns round the velocity of a `KineticSDE` or of a shipped flock.
     Initial particles are not moved, and a blow-up is not hidden: non-finite values stay so.
     The domain gets only the coordinates that move.
 
@@ -60,10 +64,7 @@ class Constrained(Wrapper):
     def confined(self, stepped: Tensor) -> Tensor:
         """The particles ``stepped``, moved into the domain."""
         free = moving(self.model, stepped)
-        inside = self.domain(free)
-        if not isinstance(inside, Tensor) or inside.shape != free.shape:
-            got = shape_or_type(inside)
-            raise ShapeError(f"domain must keep the shape {tuple(free.shape)} of x, got {got}.")
+        inside = moved_into(self.domain, self.model, free)
         if (around := surroundings.current.get()) is not None and around.above:
             stayed = (inside == free).all(-1, keepdim=True)  # A wrap crosses no level.
             around.above.update({name: flags & stayed for name, flags in around.above.items()})
@@ -91,6 +92,36 @@ def _parts(module: nn.Module, seen: set[nn.Module]) -> Iterator[nn.Module]:
         if child not in seen and not isinstance(child, McKeanVlasovSDE):
             yield from _parts(child, seen)
     yield module
+
+
+def moved_into(domain: Function, model: McKeanVlasovSDE, x: Tensor) -> Tensor:
+    """The moving coordinates ``x`` in the domain, with velocities turned round by its walls."""
+    for part in single_domains(domain):
+        inside = part(_bounced(part, model, x))
+        if not isinstance(inside, Tensor) or inside.shape != x.shape:
+            got = shape_or_type(inside)
+            raise ShapeError(f"domain must keep the shape {tuple(x.shape)} of x, got {got}.")
+        x = inside
+    return x
+
+
+def single_domains(domain: Function) -> list[Function]:
+    """The domains that ``domain`` applies one after another."""
+    if isinstance(domain, _Successive):
+        return [*single_domains(domain.first), *single_domains(domain.second)]
+    return [domain]
+
+
+def _bounced(domain: Function, model: McKeanVlasovSDE, x: Tensor) -> Tensor:
+    """``x`` with the velocities that it has once ``domain`` has reflected its positions."""
+    # A subclass with a map of its own answers for the velocities itself, as a function does.
+    if not isinstance(domain, Box | Positive) or type(domain).__call__ not in _WALL_MAPS:
+        return x
+    if not isinstance(model, TransportSDE) or (mirrored := domain.mirrored(x)) is None:
+        return x
+    count = model.position_count(x.shape[-1])
+    q, v = x.narrow(-1, 0, count), x.narrow(-1, count, x.shape[-1] - count)
+    return torch.cat([q, model.mirrored_velocity(v, mirrored.narrow(-1, 0, count))], -1)
 
 
 class _Successive(nn.Module):

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchmv.measure.space import checked_coordinates
 
+# A reflection over fewer than this many roundings of a box's width is not taken by folding.
+_FOLDING_ROUNDINGS = 256
+
 
 class Domain(ABC):
     """A set of states, given by a map that moves outside points into it and fixes the rest."""
@@ -63,7 +66,8 @@ class Box(Domain):
     """Map `coordinates` (default: all) of x (..., N, d) to min(max(x, low), high).
 
     `low` and `high` are numbers, or lists with one entry for each of these coordinates, and may
-    be infinite. With `reflect`, a particle outside the box moves to its mirror image instead.
+    be infinite. With `reflect`, a particle outside the box moves to its mirror image instead, and
+    `Constrained` turns its velocity round if the model is kinetic.
 
     Example:
         >>> import torch, torchmv as mv
@@ -91,6 +95,13 @@ class Box(Domain):
         for k, (low, high) in zip(chosen, self._intervals(len(chosen)), strict=True):
             columns[k] = _confine(columns[k], low, high, self.reflect)
         return torch.stack(columns, -1)
+
+    def mirrored(self, x: Tensor) -> Tensor | None:
+        """Flag the entries of `x` that are reflected an odd number of times, if any can be."""
+        if not self.reflect:
+            return None
+        chosen = _positions(self.coordinates, x.shape[-1])
+        return _mirrored(x, dict(zip(chosen, self._intervals(len(chosen)), strict=True)))
 
     def _intervals(self, count: int) -> list[tuple[float, float]]:
         low, high = (e if isinstance(e, Sequence) else [e] * count for e in (self.low, self.high))
@@ -121,16 +132,39 @@ class Positive(Domain):
     def __call__(self, x: Tensor) -> Tensor:
         return _apply(lambda z: _confine(z, 0.0, math.inf, self.reflect), x, self.coordinates)
 
+    def mirrored(self, x: Tensor) -> Tensor | None:
+        """Flag the entries of `x` that are reflected an odd number of times, if any can be."""
+        if not self.reflect:
+            return None
+        chosen = _positions(self.coordinates, x.shape[-1])
+        return _mirrored(x, dict.fromkeys(chosen, (0.0, math.inf)))
+
 
 def _confine(x: Tensor, low: float, high: float, reflect: bool) -> Tensor:
     if not reflect:
         # The slope of `clamp` on a wall depends on the version of PyTorch.
         return torch.where((x >= low) & (x <= high), x, x.clamp(low, high))
+    image = torch.where(x < low, 2 * low - x, torch.where(x > high, 2 * high - x, x))
     if math.isinf(high - low):
-        return torch.where(x < low, 2 * low - x, torch.where(x > high, 2 * high - x, x))
+        return image
     # Folding covers a step so long that it crosses the box more than once.
     folded = high - ((x - low).remainder(2 * (high - low)) - (high - low)).abs()
-    return torch.where((x >= low) & (x <= high), x, folded.clamp(low, high))
+    # It rounds at the size of the box, and so would lose a much shorter overshoot.
+    short = (image - x).abs() <= _FOLDING_ROUNDINGS * torch.finfo(x.dtype).eps * (high - low)
+    return torch.where(short, image, folded.clamp(low, high))
+
+
+def _mirrored(x: Tensor, walls: dict[int, tuple[float, float]]) -> Tensor:
+    """Flag the entries that `_confine` reflects an odd number of times at their ``walls``."""
+
+    def odd(z: Tensor, low: float, high: float) -> Tensor:
+        overshoot = torch.maximum(low - z, z - high)
+        if math.isinf(high - low):
+            return overshoot > 0
+        return (overshoot > 0) & (overshoot.remainder(2 * (high - low)) <= high - low)
+
+    columns = enumerate(x.unbind(-1))
+    return torch.stack([odd(z, *walls.get(k, (-math.inf, math.inf))) for k, z in columns], -1)
 
 
 def _apply(f: Callable[[Tensor], Tensor], x: Tensor, coordinates: Sequence[int] | None) -> Tensor:

@@ -20,7 +20,9 @@ from torchmv.checks.probe import SAMPLE_SIZES, Probe, sample_rows
 from torchmv.coefficients.trial import trial
 from torchmv.measure import surroundings
 from torchmv.noise.grid import Grid
+from torchmv.schemes.domain_checks import domain_mistakes
 from torchmv.schemes.stepper import Stepper
+from torchmv.schemes.stratonovich_check import refuse_wrong_sense
 from torchmv.snapshot import Snapshot
 
 # Checks are cached only if the model and the sampled particles each have at most this many numbers.
@@ -79,7 +81,9 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         probe.require_independent_replicas()
         stepper.check(probe)
         refuse_moved_constants(stepper, probe, grid.dt)
+        refuse_wrong_sense(stepper, probe, grid.dt)
         mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
+        mistakes += domain_mistakes(stepper, probe)
     warn_each(mistakes)
     trainable = any(x.requires_grad for x in before.tensors)
     passed = Passed(conditions or [], probe, mistakes, trainable, calls)

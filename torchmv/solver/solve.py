@@ -11,6 +11,7 @@ from torch.distributed import ProcessGroup
 from torchmv import memory
 from torchmv.checks.mistakes import check_outputs
 from torchmv.measure.guard import tolerating
+from torchmv.measure.kernel_review import reviewing
 from torchmv.measure.surroundings import within
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.path import Path
@@ -20,6 +21,7 @@ from torchmv.parallel.validation import ShardingCheck, require_agreement
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver import continuation, repeated_noise
+from torchmv.solver.accuracy.kinetic import kernel_review_of, warn_of_large_friction
 from torchmv.solver.accuracy.timing import warn_of_missed_timing
 from torchmv.solver.backends.carrying import carrying
 from torchmv.solver.backends.choice import CompileMode, choose_backend
@@ -126,10 +128,11 @@ def solve(
         problem = Problem.of(stepper, x0, grid, path, processes, carry)
         with processes.together():
             record = Record(problem, save_at, observables, observe_at, running_cost, stop)
-        with within(problem.carried.for_checks(grid.t0)):
+        with reviewing(kernel_review_of(problem)), within(problem.carried.for_checks(grid.t0)):
             check_outputs(problem.probe, record.reading_x)
             axes = _check_shards(problem, record, users, compile, checkpoint)
             repeated_noise.warn_before(problem, default_noise)
+            warn_of_large_friction(problem)
 
             state, file, stored = State(grid, 0, x0.contiguous(), problem.carried.start), None, None
             if checkpoint is not None:

@@ -1,0 +1,140 @@
+"""Warnings of a domain that treats velocities as positions, or leaves them behind at a wall."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmv import _torch
+from torchmv.checks.probe import Probe
+from torchmv.checks.velocities import PhaseSpace, find_phase_space
+from torchmv.coefficients.constants import moving
+from torchmv.measure.values import Function
+from torchmv.model import TransportSDE
+from torchmv.schemes.constrained import Constrained, moved_into, single_domains
+from torchmv.schemes.domains import Box, Circle, Positive
+from torchmv.schemes.stepper import Stepper
+
+# The search for a wall doubles its distance from the particles at most so many times.
+_DOUBLINGS = 48
+# It looks along at most so many positions.
+_MAX_POSITIONS = 6
+
+
+def domain_mistakes(stepper: Stepper, probe: Probe) -> Iterator[str]:
+    """A message if the domains of ``stepper`` do not suit a model with velocities."""
+    domains = constraints(stepper)
+    if not domains or not (space := find_phase_space(probe)).velocities:
+        return
+    for domain in domains:
+        if _takes_in_velocities(domain, probe, space):
+            yield (
+                f"{domain} applies to all coordinates, so it also confines the velocity or "
+                f"heading of {type(probe.model).__name__}, in {list(space.velocities)}. Pass "
+                f"coordinates={list(space.positions)} for the positions alone, or list all "
+                "coordinates if that is meant."
+            )
+            return
+    if probe.has_values and not _torch.is_transformed(probe.x):
+        message = None
+        # A user's function may refuse float64, or points far from the particles.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"), torch.no_grad():
+            message = _wall_mistake(domains, probe, space)
+        if message is not None:
+            yield message
+
+
+def constraints(stepper: Stepper) -> list[Function]:
+    """The single domains that the wrappers in ``stepper`` apply to its particles, in order."""
+    wrappers = [each for each in stepper.modules() if isinstance(each, Constrained)]
+    ours = [each for each in reversed(wrappers) if each.model is stepper.model]
+    return [domain for each in ours for domain in single_domains(each.domain)]
+
+
+def _takes_in_velocities(domain: Function, probe: Probe, space: PhaseSpace) -> bool:
+    """Whether ``domain`` acts on velocities only because nobody chose its coordinates."""
+    if not isinstance(domain, Circle | Box | Positive) or domain.coordinates is not None:
+        return False
+    if isinstance(domain, Circle):
+        has_heading = len(space.velocities) < len(space.positions)
+        return not (has_heading and math.isclose(domain.high - domain.low, math.tau, rel_tol=1e-6))
+    if isinstance(domain, Box) and any(isinstance(e, Sequence) for e in (domain.low, domain.high)):
+        return False
+    # Bounds on all coordinates suit a model that only looks kinetic, such as one of compartments.
+    return isinstance(probe.model, TransportSDE)
+
+
+def _wall_mistake(domains: list[Function], probe: Probe, space: PhaseSpace) -> str | None:
+    """Describe the first wall that stops or mirrors a position and keeps the velocity."""
+    model, name = probe.model, type(probe.model).__name__
+
+    def confine(x: Tensor) -> Tensor:
+        return functools.reduce(lambda x, domain: moved_into(domain, model, x), domains, x)
+
+    start = confine(moving(model, probe.x).double().clone())
+    for position, direction in itertools.product(space.positions[:_MAX_POSITIONS], (-1, 1)):
+        slope = _slope_at_wall(confine, start, position, direction, list(space.velocities))
+        if slope is None:
+            continue
+        if isinstance(model, TransportSDE):
+            fix = (
+                "Use a Box or Positive with reflect=True, which turns the velocity round, or a "
+                "function that sets the velocity too."
+            )
+        elif slope < 0:
+            fix = (
+                f"Make {name} a KineticSDE, whose velocity a reflecting Box or Positive turns "
+                "round, or use a function that sets the velocity too."
+            )
+        else:  # A floor on an integral, such as a stock, is ordinary.
+            continue
+        return (
+            f"A wall of the domain {'mirrors' if slope < 0 else 'stops'} the position {position} "
+            f"of {name}, but its velocity still points into the wall, so particles stick to it. "
+            + fix
+        )
+    return None
+
+
+def _slope_at_wall(
+    confine: Callable[[Tensor], Tensor],
+    start: Tensor,
+    position: int,
+    direction: int,
+    velocities: list[int],
+) -> float | None:
+    """How a position that has just left the domain moves with its overshoot.
+
+    It is −1 for a mirror and 0 for a stop. It is None if there is no such wall in this direction,
+    or if the wall changes the velocity.
+    """
+    q = start[..., position]
+    distance = float(q.max() - q.min()) or float(q.abs().max()) or 2.0 ** (-_DOUBLINGS / 2)
+
+    def image(shift: float, sign: int = 1) -> tuple[Tensor, Tensor]:
+        """The confined position, and whether the velocity times ``sign`` was kept."""
+        x = start.clone()
+        x[..., position] += direction * shift
+        x[..., velocities] *= sign
+        inside = confine(x.clone())
+        return inside[..., position], (inside == x)[..., velocities].all(-1)
+
+    for _ in range(_DOUBLINGS):
+        landed, kept = image(distance)
+        left = (landed - (q + direction * distance)).abs() > 1e-3 * distance
+        if left.any():
+            break
+        distance *= 2
+    else:
+        return None
+    # The larger of the two one-sided slopes is not the jump of a wrap.
+    step = 1e-4 * distance
+    before, after = image(distance - step)[0], image(distance + step)[0]
+    slopes = torch.maximum(direction * (landed - before), direction * (after - landed)) / step
+    stuck = left & kept & image(distance, sign=-1)[1] & (slopes < 1e-3)
+    return float(slopes[stuck].min().round()) if stuck.any() else None
