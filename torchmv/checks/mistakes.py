@@ -176,13 +176,6 @@ class _LoggingMeasure(EmpiricalMeasure):
 
         return logged
 
-    # These two average no function of the user's, so they are not logged.
-    def mean(self) -> Tensor:
-        return super().expect(lambda y: y)
-
-    def var(self) -> Tensor:
-        return super().expect(lambda y: (y - self.mean()).square())
-
     def interact(
         self, kernel: Kernel | StructuredKernel, x: Tensor, *, log_weight: Kernel | None = None
     ) -> Tensor:

@@ -5,18 +5,18 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch, arguments
 from torchmv.errors import ShapeError
-from torchmv.measure import guard, surroundings
+from torchmv.measure import guard, stand_ins, surroundings
 from torchmv.measure.iterate import Iterate, with_own_pairs
 from torchmv.measure.pairwise import Interactions
 from torchmv.measure.ranks import count_below
-from torchmv.measure.values import Function, Kernel, at_atoms, shape_or_type
+from torchmv.measure.values import Function, Kernel, at_atoms, shape_or_type, widened
 from torchmv.measure.weighted_sums import SoftmaxKernel, WeightedKernel
 from torchmv.measure.weights import Weights, scaled
 
@@ -47,6 +47,8 @@ class Measure:
     # This gives the particles at which a coefficient is evaluated, if they are not the atoms.
     _points: Callable[[], Tensor] | None = None
     _tracers = 0
+    # After `map`, this gives the atoms with a gradient also in the rows that are left out.
+    _all_atoms: Callable[[], Tensor] | None = None
     _surroundings: surroundings.Surroundings | None = None
     # The time of the coefficient, how far this measure lies before it, and whether `map` made it.
     _time: Tensor | float | None = None
@@ -84,6 +86,8 @@ class Measure:
     @property
     def atoms(self) -> Tensor:
         """The particles, ``(..., N, d)``. After `where` or `weighted` they are still all there."""
+        if self._all_atoms is not None:
+            return self._all_atoms()
         # The past has a row for each of a coefficient's particles, also in a sharded run.
         return self.contents()[0] if self._lag is None else self.local_atoms
 
@@ -94,30 +98,20 @@ class Measure:
 
     def expect(self, f: Function) -> Tensor:
         """∫ f(y) μ(dy) as ``(..., 1, k)``, for ``f`` from ``(..., N, d)`` to ``(..., N, k)``."""
-        atoms = self.integrand_atoms
-        values = at_atoms("The function in mu.expect", f(atoms), atoms)
-        if self._weights is not None:
-            values = scaled(values, self._weights.density)
-        return self.average(values, atoms.ndim - 2)
+        return self._mean_of(at_atoms("The function in mu.expect", self._apply(f), self._atoms))
 
     def mean(self) -> Tensor:
         """The mean, ``(..., 1, d)``."""
-        return self.expect(lambda y: y)
+        return self._mean_of(self.local_atoms)
 
     def var(self) -> Tensor:
         """The variance of each coordinate (divided by N), ``(..., 1, d)``."""
-        mean = self.mean()
-        return self.expect(lambda y: self._centred(y, mean).square())
+        return self._mean_of(self._centred().square())
 
     def cov(self) -> Tensor:
         """The covariance (divided by N), ``(..., 1, d, d)``."""
-        mean = self.mean()
-
-        def products(y: Tensor) -> Tensor:
-            centred = self._centred(y, mean)
-            return centred.unsqueeze(-1) * centred.unsqueeze(-2)
-
-        return self.expect(products)
+        centred = self._centred()
+        return self._mean_of(centred.unsqueeze(-1) * centred.unsqueeze(-2))
 
     def interact(
         self, kernel: Kernel | StructuredKernel, x: Tensor, *, log_weight: Kernel | None = None
@@ -134,7 +128,7 @@ class Measure:
         self._read = True
         if isinstance(kernel, StructuredKernel):
             if log_weight is None:
-                return kernel.integrate(self, x)
+                return self._without_left_out(lambda: kernel.integrate(self, x), x)
             if isinstance(kernel, torch.nn.Module) or not callable(kernel):
                 raise TypeError(
                     f"log_weight needs a plain kernel, not a {type(kernel).__name__}. Take the "
@@ -151,7 +145,7 @@ class Measure:
             # A kernel may call this measure once for each tile, and processes differ in their
             # numbers of tiles. With all atoms at hand, such calls need no collective.
             with self.gathered():
-                return self._pairwise(kernel, x, log_weight)
+                return self._without_left_out(lambda: self._pairwise(kernel, x, log_weight), x)
         except RuntimeError as error:
             if self._atoms.ndim > 2 and "must match the size" in str(error):
                 raise ShapeError(
@@ -198,7 +192,11 @@ class Measure:
     def integrand_atoms(self) -> Tensor:
         """`local_atoms` for a function that may be undefined at those that are left out."""
         atoms, weights = self.local_atoms, self._weights
-        return weights.guarded(atoms) if weights and _torch.needs_gradient(atoms) else atoms
+        return atoms if weights is None else stand_ins.replaced(atoms, weights.kept)
+
+    def integrand(self, f: Callable[..., Any]) -> Callable[..., Any]:
+        """``f`` for `integrand_atoms`. It passes no gradient on if all atoms are left out."""
+        return f if self._weights is None else stand_ins.gated(f, self._weights.kept)
 
     @property
     def weights(self) -> Weights | None:
@@ -229,7 +227,7 @@ class Measure:
 
     def evaluate(self, f: Function, name: str) -> Tensor:
         """Return `f` at each local atom, (..., N, k). Errors call the function `name`."""
-        return self._checked(name, f(self.integrand_atoms))
+        return self._checked(name, self._apply(f))
 
     def shuffled(self) -> Tensor | None:
         """This step's permutation ``(..., N)`` of the atoms, or None if it has none."""
@@ -273,7 +271,14 @@ class Measure:
         """In an implicit stage, the trial positions of the particles that ``points`` stand for."""
         if self._iterate is None or self._points is None or not self._iterate.moves(points):
             return None
-        return self._points()
+        own, weights = self._points(), self._weights
+        return own if weights is None else stand_ins.replaced(own, self.own_rows(weights.kept, own))
+
+    def own_rows(self, values: Tensor, own: Tensor) -> Tensor:
+        """Those of the atoms' ``values`` whose place the result ``own`` of `own_atoms` takes."""
+        if values.shape[-2] == own.shape[-2]:
+            return values
+        return values.narrow(-2, self.first_row, own.shape[-2])
 
     def prepare(self, t: Tensor | float, constant_coordinates: int) -> None:
         """Note the time and the constants of the coefficient that gets this measure next."""
@@ -294,6 +299,7 @@ class Measure:
         moved: Self = copy.copy(self)
         moved._atoms = self._atoms if atoms is None else atoms
         moved._read, moved._shuffle, moved._iterate, moved._points = False, None, None, None
+        moved._all_atoms = self._all_atoms if atoms is None else None
         return moved
 
     def with_tracers(self, points: Tensor, weights: Weights) -> Self:
@@ -302,9 +308,31 @@ class Measure:
         traced._weights, traced._tracers = weights, self._tracers + points.shape[-2]
         return traced
 
-    def _centred(self, y: Tensor, mean: Tensor) -> Tensor:
-        """y − mean, where an atom that is left out cannot spoil the gradient of the mean."""
+    def _mean_of(self, values: Tensor) -> Tensor:
+        """The integral of the local atoms' ``values``."""
+        values = widened(values, self._atoms)
+        if self._weights is not None:
+            values = scaled(values, self._weights.density)
+        return self.average(values, self._atoms.ndim - 2)
+
+    def _centred(self) -> Tensor:
+        """The atoms less their mean, whose gradient an atom that is left out cannot spoil."""
+        mean, y = self.mean(), self.local_atoms
         return (y if self._weights is None else torch.where(self._weights.kept, y, 0)) - mean
+
+    def _apply(self, f: Function) -> Tensor:
+        """``f`` at the local atoms. Its values at those that are left out mean nothing."""
+        return self._without_left_out(lambda: self.integrand(f)(self.integrand_atoms))
+
+    def _without_left_out(self, integral: Callable[[], Tensor], x: Tensor | None = None) -> Tensor:
+        """``integral()`` at the points ``x``, with stand-ins where they are needed."""
+        if self._weights is None:
+            return integral()
+        # One process alone cannot make a second attempt, which may take a collective.
+        sharded = self._atoms.shape[-2] != self.rows
+        if sharded or _torch.needs_gradient(self._atoms) or _torch.needs_gradient(x):
+            return stand_ins.always(integral)
+        return stand_ins.if_needed(integral)
 
     def _checked(self, name: str, values: object) -> Tensor:
         """The ``values`` of a function of the atoms, with a row for each and in their dtype."""
@@ -318,6 +346,8 @@ class Measure:
     def _pairwise(self, kernel: Kernel, x: Tensor, log_weight: Kernel | None) -> Tensor:
         """The mean of a general kernel over the atoms, which are all at hand."""
         atoms, weights = self.integrand_atoms, self._weights
+        kernel = self.integrand(kernel)
+        log_weight = None if log_weight is None else self.integrand(log_weight)
         if (own := self.own_atoms(x)) is not None:
             first, end = self.first_row, self.first_row + own.shape[-2]
             before, after = atoms.narrow(-2, 0, first), atoms.narrow(-2, end, self.rows - end)

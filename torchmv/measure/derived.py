@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import math
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.errors import ShapeError
-from torchmv.measure import guard
+from torchmv.measure import guard, stand_ins
 from torchmv.measure.base import Measure
 from torchmv.measure.surroundings import Surroundings
-from torchmv.measure.values import Function, no_mask, shape_or_type
+from torchmv.measure.values import Function, no_mask, padded_to, shape_or_type
 from torchmv.measure.weights import Weights
 
 
@@ -67,7 +68,7 @@ class DerivableMeasure(Measure):
         checked = (
             (lambda y: no_mask(log_weight(y))) if callable(log_weight) else no_mask(log_weight)
         )
-        logs = self._one_for_each("The log-weight in mu.weighted", checked)
+        logs = self._log_weights("The log-weight in mu.weighted", checked)
         derived: Self = self._reweighted(logs != -math.inf, logs)
         assert derived._weights is not None
         failed = derived._weights.empty
@@ -91,22 +92,21 @@ class DerivableMeasure(Measure):
             >>> mu.map(lambda y: y[..., 1:]).var()
             tensor([[100.]])
         """
-        values = self._of_atoms("The function in mu.map", f)
+        values, all_atoms = self._images(f)
         if values.ndim != self._atoms.ndim or values.is_complex():
             raise ShapeError(
                 f"mu.map needs real vectors (..., N, k), got {values.dtype} of shape "
                 f"{tuple(values.shape)}. Flatten matrices, and split complex numbers."
             )
-        if callable(f) and self._weights is not None and _torch.needs_gradient(self._atoms):
-            # An atom that is left out keeps its row, and its gradient wherever f is defined.
-            defined = self._weights.kept | values.isfinite().all(-1, keepdim=True)
-            values = self._checked("f", f(torch.where(defined, self._atoms, self._atoms.detach())))
         derived: Self = self.moved(values)
         points = self._points
         derived._shuffle, derived.constant_coordinates, derived._mapped = self._shuffle, 0, True
+        derived._all_atoms = all_atoms
         if points is not None and callable(f):
             derived._iterate = self._iterate
-            derived._points = functools.cache(lambda: f(points()).to(values.dtype))
+            derived._points = functools.cache(
+                lambda: self.moved(points())._apply(f).to(values.dtype)
+            )
         return derived
 
     def past(self, tau: float | Tensor) -> Self:
@@ -156,6 +156,43 @@ class DerivableMeasure(Measure):
         """The logarithm of `mass`, which neither overflows nor underflows."""
         return torch.zeros_like(self.mass) if self._weights is None else self._weights.log_mass
 
+    def _log_weights(self, name: str, given: Function | Tensor) -> Tensor:
+        """The log-weights ``(..., N, 1)``, with no gradient through those that are −inf."""
+        logs = self._one_for_each(name, given)
+        if not (callable(given) and _torch.needs_gradient(logs)):
+            return logs
+        kept = logs != -math.inf
+        if guard.can_raise(logs) and not guard.holds_anywhere(~kept):
+            return logs
+        rest = self._reweighted(kept, None)
+        return torch.where(kept, stand_ins.always(lambda: rest.evaluate(given, name)), -math.inf)
+
+    def _images(self, f: Function | Tensor) -> tuple[Tensor, Callable[[], Tensor] | None]:
+        """The atoms of `map`, with no gradient through those left out, and its ``_all_atoms``."""
+        name = "The function in mu.map"
+        if self._weights is None or not callable(f):
+            return self._of_atoms(name, f), None
+        kept = self._weights.kept
+        try:
+            images = self._with_weights(None).evaluate(f, name)
+        except Exception:  # It may refuse the atoms that are left out.
+            images = stand_ins.always(lambda: self.evaluate(f, name))
+            return torch.where(padded_to(kept, images.ndim), images, math.nan), None
+        if not _torch.needs_gradient(images) or images.ndim != kept.ndim:
+            return images, None
+
+        def with_gradient(mu: Measure, rows: Tensor) -> Tensor:
+            tracked = stand_ins.always(lambda: mu.evaluate(f, name))
+            return torch.where(rows, tracked, torch.ops.aten.detach(images))
+
+        def all_atoms() -> Tensor:
+            defined = kept | images.isfinite().all(-1, keepdim=True)
+            plain = self.moved(self.atoms)._with_weights(None)
+            return with_gradient(plain._reweighted(defined, None), defined)
+
+        sharded = images.shape[-2] != self.rows
+        return with_gradient(self, kept), None if sharded else functools.cache(all_atoms)
+
     def _of_atoms(self, name: str, given: Function | Tensor) -> Tensor:
         """The values at the local atoms, from a function or from a tensor with a row for each."""
         if callable(given):
@@ -189,6 +226,9 @@ class DerivableMeasure(Measure):
         if (old := self._weights) is not None:
             kept, shift = old.kept & kept, old.shift
             logs = old.logs if logs is None else logs if old.logs is None else old.logs + logs
+        return self._with_weights(Weights.of(self, kept, logs, shift, self._atoms.dtype))
+
+    def _with_weights(self, weights: Weights | None) -> Self:
         derived: Self = copy.copy(self)
-        derived._weights = Weights.of(self, kept, logs, shift, self._atoms.dtype)
+        derived._weights = weights
         return derived

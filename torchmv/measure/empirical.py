@@ -93,16 +93,23 @@ class EmpiricalMeasure(DerivableMeasure):
         """
         if self.weights is not None:
             return self.weighted(log_weight).expect(f)
-        values, log_weights = self.evaluate(f, "f"), self.evaluate(log_weight, "log_weight")
-        if log_weights.shape[self._atoms.ndim - 1 :] != (1,):
-            raise ValueError(
-                "log_weight must return one number per atom, (..., N, 1); got shape "
-                f"{tuple(log_weights.shape)}. Reduce with .sum(-1, keepdim=True)."
-            )
-        weights = (log_weights - self.maximum(log_weights.detach())).exp()
-        weights, log_weights = (padded_to(w, values.ndim) for w in (weights, log_weights))
-        weighted = weights * torch.where(log_weights == -math.inf, 0, values)
-        return self.expect(lambda _: weighted) / self.expect(lambda _: weights)
+
+        def checked(y: Tensor) -> Tensor:
+            logs = log_weight(y)
+            if isinstance(logs, Tensor) and logs.shape[y.ndim - 1 :] not in ((), (1,)):
+                raise ValueError(
+                    "log_weight must return one number per atom, (..., N, 1); got shape "
+                    f"{tuple(logs.shape)}. Reduce with .sum(-1, keepdim=True)."
+                )
+            return logs
+
+        logs = self._log_weights("log_weight", checked)
+        kept = logs != -math.inf
+        values = self._reweighted(kept, None).evaluate(f, "f")
+        logs = torch.where(kept, logs, -math.inf)  # The slope of a log-weight of −inf may be NaN.
+        weights = padded_to((logs - self.maximum(logs.detach())).exp(), values.ndim)
+        weighted = weights * torch.where(padded_to(kept, values.ndim), values, 0)
+        return self._mean_of(weighted) / self._mean_of(weights)
 
     def conditional_expect(
         self,
@@ -178,6 +185,9 @@ class EmpiricalMeasure(DerivableMeasure):
         self, at: Tensor, width: Tensor, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
     ) -> Tensor:
         """Return the change in `_smooth` when each row's own point and value are the `new` ones."""
+        if self.weights is not None:  # An atom that is left out may be NaN.
+            kept = self.weights.kept
+            old, new = ((torch.where(kept, y, 0), torch.where(kept, v, 0)) for y, v in (old, new))
         before, after = (_gaussian(at, points, width) * values for points, values in (old, new))
         return self._weighed(after - before) / self.rows
 

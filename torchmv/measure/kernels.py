@@ -40,7 +40,7 @@ class Separable(StructuredKernel):
         def mean(values: Tensor) -> Tensor:
             return mu.expect(lambda _: values)
 
-        means = [mean(g) for g in _terms(self.right, mu.integrand_atoms)]
+        means = [mean(g) for g in _terms(mu.integrand(self.right), mu.integrand_atoms)]
         return _inner(_terms(self.left, x), means, x.ndim, mu.local_atoms.ndim)
 
 

@@ -7,6 +7,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torchmv.measure import stand_ins
 from torchmv.measure.values import Function, Kernel, at_pairs, padded_to
 
 
@@ -88,13 +89,6 @@ class Weights:
         logs = None if self.logs is None else torch.where(failed, math.nan, self.logs)
         return replace(self, kept=self.kept | failed, logs=logs, total=total)
 
-    def guarded(self, atoms: Tensor) -> Tensor:
-        """``atoms`` for an integrand, such that no gradient flows back to those left out.
-
-        The integrand may be undefined there, and a zero gradient times NaN would be NaN.
-        """
-        return torch.where(self.kept, atoms, atoms.detach())
-
 
 def scaled(values: Tensor, density: Tensor) -> Tensor:
     """``values`` times ``density``, and 0 where that is 0, whatever the values are."""
@@ -107,7 +101,12 @@ def with_density(kernel: Kernel) -> Kernel:
 
     def weighted(x: Tensor, packed: Tensor) -> Tensor:
         y, density = packed.split([packed.shape[-1] - 1, 1], -1)
-        y = y.contiguous()
-        return scaled(at_pairs(kernel(x, y), x, y), density)
+        y, kept = y.contiguous(), density != 0
+        if x.shape[:-1] == y.shape[:-1] and y.shape[-2] == 1:
+            # In a list of pairs a whole pair stands in, since the kernel may be singular at others.
+            x, y = (
+                stand_ins.replaced(z.squeeze(-2), kept.squeeze(-2)).unsqueeze(-2) for z in (x, y)
+            )
+        return scaled(at_pairs(stand_ins.gated(kernel, kept)(x, y), x, y), density)
 
     return weighted

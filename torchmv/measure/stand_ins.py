@@ -1,0 +1,139 @@
+"""Keeping the atoms that a measure leaves out away from the functions that it integrates.
+
+A function may be undefined at such an atom. Masking its value is not enough: it may raise an error,
+and in a backward pass a zero gradient times an undefined slope is NaN. In those two cases the
+function gets a stand-in, which is a copy of a kept atom, in the place of each atom that is left out.
+"""
+
+import contextlib
+import enum
+import math
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchmv import _torch
+from torchmv.derivatives.dataflow import tensors_in
+
+
+class _Replace(enum.Enum):
+    """Which of the atoms that are left out get a stand-in."""
+
+    NONE = enum.auto()
+    NON_FINITE = enum.auto()
+    ALL = enum.auto()
+
+
+_replace: ContextVar[_Replace] = ContextVar("atoms to replace", default=_Replace.NONE)
+
+
+class _PairsByRow(Exception):
+    """A function reads an N × N matrix, so the row of an atom matters as well as its value."""
+
+
+def if_needed(integral: Callable[[], Tensor]) -> Tensor:
+    """``integral()``, repeated with stand-ins if it fails or if its result takes a gradient."""
+    if _replace.get() is _Replace.NONE:
+        with contextlib.suppress(Exception):  # A true mistake is raised by the second attempt.
+            if not _torch.needs_gradient(value := integral()):
+                return value
+    return always(integral)
+
+
+def always(integral: Callable[[], Tensor]) -> Tensor:
+    """``integral()``, within which `replaced` and `gated` take effect."""
+
+    def replacing(which: _Replace) -> Tensor:
+        token = _replace.set(which)
+        try:
+            return integral()
+        finally:
+            _replace.reset(token)
+
+    if _replace.get() is not _Replace.NONE:
+        return integral()
+    try:
+        return replacing(_Replace.ALL)
+    except _PairsByRow:  # A singular kernel that masks the diagonal must not meet a copy.
+        return replacing(_Replace.NON_FINITE)
+
+
+def replaced(atoms: Tensor, kept: Tensor) -> Tensor:
+    """``atoms`` ``(..., N, d)``, with a stand-in for those that are not ``kept`` ``(..., N, 1)``."""
+    if _replace.get() is _Replace.NONE or not atoms.numel():
+        return atoms
+    fixed = torch.ops.aten.detach(atoms)
+    stand_in, found = _last_kept(fixed, kept)
+    if atoms.shape[:-2].numel() > 1:  # A replica that keeps no atom borrows one from another.
+        borrowed, anywhere = _last_kept(stand_in.flatten(0, -2), found.flatten(0, -2))
+        stand_in = torch.where(found, stand_in, borrowed)
+        found = anywhere
+    stays = ~found if _replace.get() is _Replace.ALL else fixed.abs() < math.inf
+    return torch.where(kept, atoms, torch.where(stays, fixed, stand_in))
+
+
+def _last_kept(rows: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """The last of the ``kept`` rows, and whether there is one. The machine has no indexing."""
+    numbers = torch.arange(rows.shape[-2], dtype=rows.dtype, device=rows.device).unsqueeze(-1)
+    last = torch.where(kept, numbers, -1).amax(-2, keepdim=True)
+    is_last = kept & (numbers == last)
+    return torch.where(is_last, rows, -math.inf).amax(-2, keepdim=True), last >= 0
+
+
+def gated(f: Callable[..., Any], kept: Tensor) -> Callable[..., Any]:
+    """``f``, whose last argument is the atoms, with no gradient at all if no atom is ``kept``.
+
+    There is no stand-in then, so the gradient must be stopped at each tensor that ``f`` captures.
+    """
+    if _replace.get() is _Replace.NONE or not kept.numel():
+        return f
+    is_open = kept.to(torch.float32).amax() > 0
+    refuses_matrices = _replace.get() is _Replace.ALL
+
+    def through_gate(*arguments: Tensor) -> Any:
+        with _Gate(arguments[-1], is_open, refuses_matrices):
+            return f(*arguments)
+
+    return through_gate
+
+
+class _Gate(TorchFunctionMode):
+    """Where a value of the ``atoms`` meets another tensor, lets its gradient pass only if open."""
+
+    def __init__(self, atoms: Tensor, is_open: Tensor, refuses_matrices: bool) -> None:
+        super().__init__()
+        self._is_open = is_open
+        self._matrix = (atoms.shape[-2],) * 2 if refuses_matrices and atoms.shape[-2] > 1 else None
+        # Holding the tensors keeps their ids from being used again.
+        self._of_atoms = {id(atoms): atoms}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if not any(id(x) in self._of_atoms for x in tensors_in([*args, *kwargs.values()])):
+            return func(*args, **kwargs)
+        # A tensor that is written to, or in which a derivative is taken, must stay the same object.
+        same = len(args) if func is torch.autograd.grad else int(_is_in_place(func))
+        passed = {name: self._passed(value) for name, value in kwargs.items()}
+        result = func(*args[:same], *map(self._passed, args[same:]), **passed)
+        self._of_atoms.update((id(x), x) for x in tensors_in([result, args[:same]]))
+        return result
+
+    def _passed(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._passed, value))
+        if not isinstance(value, Tensor) or id(value) in self._of_atoms:
+            return value
+        if self._matrix in zip(value.shape, value.shape[1:], strict=False):
+            raise _PairsByRow
+        if value.layout is not torch.strided or not _torch.needs_gradient(value):
+            return value
+        return torch.where(self._is_open, value, torch.ops.aten.detach(value))
+
+
+def _is_in_place(func: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    return name.startswith(("__i", "__set")) or (name.endswith("_") and not name.endswith("__"))
