@@ -191,8 +191,7 @@ def test_values_and_two_derivatives(name, tiled, replicas, randn, request):
 @pytest.mark.parametrize("name", ALL)
 def test_the_lions_derivative(name, randn, small_tiles):
     (call, plain), x = ALL[name], randn(N, 2)
-    moves = name in GRADIENTS
-    expected = torch.autograd.functional.jacobian(lambda y: plain(y if moves else x, y), x)
+    expected = torch.autograd.functional.jacobian(lambda y: plain(x, y), x)
     assert_close(mv.lions_derivative(call, x), N * expected.transpose(1, 2), **EXACT)
 
 
@@ -227,11 +226,11 @@ def test_milstein_and_its_gradient(name, lions, equation, randn):
     assert_close(*(torch.autograd.grad(final.sin().sum(), x0) for final in finals), **EXACT)
 
 
-@pytest.mark.parametrize("name", [*list(CALLS)[2:], "gradient"])
+@pytest.mark.parametrize("name", list(CALLS)[2:])
 def test_an_implicit_step_meets_its_own_atom_at_the_new_position(name, equation, randn):
     (call, plain), x = ALL[name], randn(2, N, 2)
     y = run(mv.ImplicitEuler(equation(lambda t, x, mu: call(x, mu))), x, 1).final
-    if name in ("cov_root", "gradient"):  # These have no pairs of their own.
+    if name == "cov_root":  # It has no pairs of its own.
         assert_close(y, x + 0.1 * plain(y, x), **EXACT)
     elif "weighted" not in name and name != "chain":
         for i in range(N):
@@ -280,7 +279,7 @@ def test_a_tiled_energy_may_capture_a_value_of_the_outer_measure(randn, small_ti
         )
 
     def plain(y):
-        return -2 * y.var(0, correction=0) * pair_sum(lambda a, b: (a - b).sin(), y, y, shares(y))
+        return -2 * y.var(0, correction=0) * pair_sum(lambda a, b: (a - b).sin(), x, y, shares(y))
 
     x = randn(N, 2)
     expected = N * torch.autograd.functional.jacobian(plain, x).transpose(1, 2)

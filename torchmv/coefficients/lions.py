@@ -1,15 +1,17 @@
 """The Lions derivative of a function of a measure, as a full tensor."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmv import memory
+from torchmv import _torch, memory
 from torchmv.coefficients.trial import trial
 from torchmv.derivatives.directional import products
 from torchmv.errors import ShapeError
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.energy import Energy
 
 _DIRECTIONS_AT_ONCE = 128
 
@@ -44,12 +46,10 @@ def lions_derivative(
             "call mu.where or mu.weighted inside f."
         )
     atoms, constant = mu.atoms, mu.constant_coordinates
-
-    def at(y: Tensor) -> Tensor:
-        return f(x, EmpiricalMeasure(y, constant_coordinates=constant))
-
+    function, axis = _Function(f, constant), atoms.ndim - 2
     with trial(f):
-        value, axis = at(atoms), atoms.ndim - 2
+        points = x if function.takes_gradient_at(x, atoms) else None
+        value = function(x, atoms, points)
     *replicas, size, d = atoms.shape
     if value.ndim < atoms.ndim or value.shape[axis] not in (1, x.shape[-2]):
         raise ShapeError(
@@ -62,6 +62,80 @@ def lions_derivative(
     for some in index.split(_DIRECTIONS_AT_ONCE):
         units = (some.unsqueeze(-1) == index).to(atoms.dtype).view(-1, *[1] * axis, size, d)
         directions = units.expand(-1, *atoms.shape)
-        (part,) = products(lambda y: [at(y)], [atoms], [directions])
+        (part,) = products(lambda y: [function(x, y, points)], [atoms], [directions])
         parts.append((value.new_zeros(()) if part is None else part).expand(len(some), *shape))
     return size * torch.cat(parts).unflatten(0, (size, d)).movedim((0, 1), (axis + 1, -1))
+
+
+class _Measure(EmpiricalMeasure):
+    """A measure whose `gradient` is taken at ``points``, or at the atoms for None."""
+
+    def __init__(self, atoms: Tensor, points: Tensor | None, constant: int) -> None:
+        super().__init__(atoms, constant_coordinates=constant)
+        self.energies: list[Energy] = []  # Derived measures share the list.
+        if points is not None:
+            self._points = lambda: points.expand(*atoms.shape[:-2], -1, -1)
+
+    def gradient(self, energy: Energy) -> Tensor:
+        self.energies.append(energy)
+        return super().gradient(energy)
+
+
+@dataclass(frozen=True)
+class _Function:
+    """f(x, μ), with the points of `mu.gradient` as a further argument."""
+
+    f: Callable[[Tensor, EmpiricalMeasure], Tensor]
+    constant: int
+
+    def __call__(self, x: Tensor, atoms: Tensor, points: Tensor | None) -> Tensor:
+        return self.f(x, _Measure(atoms, points, self.constant))
+
+    def takes_gradient_at(self, x: Tensor, atoms: Tensor) -> bool:
+        """Whether row i of `mu.gradient` belongs to the point xᵢ, which stays as an atom moves.
+
+        A gradient that ``f`` averages belongs to the atoms instead, and moves with them.
+        """
+        measure = _Measure(atoms, None, self.constant)
+        try:
+            value = self.f(x, measure)
+        except RuntimeError:  # The gradient at the atoms does not fit the points.
+            return bool(measure.energies)
+        if not measure.energies or not _torch.has_values(x):
+            return False
+        if x.shape[-2] != atoms.shape[-2]:
+            return value.shape[atoms.ndim - 2] == atoms.shape[-2]
+        try:
+            if not self._mixes_points(x, atoms):
+                return True
+        except ValueError:  # The energy has no gradient at other points than the atoms.
+            if self._ties_rows(x, atoms, value):
+                raise
+        if self._ties_rows(x, atoms, value):
+            raise ValueError(
+                "lions_derivative got a function that uses mu.gradient both for each point and in "
+                "an average over the atoms. Differentiate the two parts separately."
+            )
+        return False
+
+    def _mixes_points(self, x: Tensor, atoms: Tensor) -> bool:
+        """Whether the gradient at one point reaches the value at another."""
+        odd = (torch.arange(x.shape[-2], device=x.device) % 2 == 1).unsqueeze(-1)
+        uneven = 2 + torch.arange(x.numel(), device=x.device).to(x.dtype).sin().view(x.shape)
+        directions = torch.stack([uneven * odd, uneven * ~odd])
+        (slopes,) = products(lambda points: [self(x, atoms, points)], [x], [directions])
+        if slopes is None:
+            return False
+        slopes = slopes.flatten(atoms.ndim)
+        own = torch.stack([slopes[0] * odd, slopes[1] * ~odd])
+        return _differ(slopes, own)
+
+    def _ties_rows(self, x: Tensor, atoms: Tensor, value: Tensor) -> bool:
+        """Whether a point's ``value`` depends on its row, with the gradient at the atoms."""
+        rolled = self(x.roll(1, -2), atoms, None).roll(-1, atoms.ndim - 2)
+        return _differ(value, rolled)
+
+
+def _differ(a: Tensor, b: Tensor) -> bool:
+    slack = torch.finfo(a.dtype).eps ** 0.5 * a.abs().nan_to_num(0, 0).max()
+    return _torch.any_set((a - b).abs() > slack)

@@ -47,6 +47,8 @@ class Measure:
     # This gives the particles at which a coefficient is evaluated, if they are not the atoms.
     _points: Callable[[], Tensor] | None = None
     _tracers = 0
+    # In an implicit stage, this pairs each tracer with its particle's old atom.
+    _twins: Tensor | None = None
     # After `map`, this gives the atoms with a gradient also in the rows that are left out.
     _all_atoms: Callable[[], Tensor] | None = None
     _surroundings: surroundings.Surroundings | None = None
@@ -98,7 +100,7 @@ class Measure:
 
     def expect(self, f: Function) -> Tensor:
         """∫ f(y) μ(dy) as ``(..., 1, k)``, for ``f`` from ``(..., N, d)`` to ``(..., N, k)``."""
-        return self._mean_of(at_atoms("The function in mu.expect", self._apply(f), self._atoms))
+        return self._mean_of(at_atoms("The function in mu.expect", self.apply(f), self._atoms))
 
     def mean(self) -> Tensor:
         """The mean, ``(..., 1, d)``."""
@@ -165,10 +167,9 @@ class Measure:
         points = x.expand(*atoms.shape[:-2], -1, atoms.shape[-1])
         counts = count_below(atoms, weights, points)
         if (own := self.own_atoms(x)) is not None:
-            rows = -2, self.first_row, own.shape[-2]
-            change = (own <= points).long() - (atoms.narrow(*rows) <= points).long()
+            change = (own <= points).long() - (self.own_rows(atoms) <= points).long()
             counts = counts + (
-                change if weights is None else change * weights.density.narrow(*rows)
+                change if weights is None else change * self.own_rows(weights.density)
             )
         return counts.to(atoms.dtype) / atoms.shape[-2]
 
@@ -225,9 +226,13 @@ class Measure:
         with self.gathered():
             return self.local_atoms, self._weights
 
+    def apply(self, f: Function) -> Tensor:
+        """``f`` at the local atoms. Its values at those that are left out mean nothing."""
+        return self._without_left_out(lambda: self.integrand(f)(self.integrand_atoms))
+
     def evaluate(self, f: Function, name: str) -> Tensor:
         """Return `f` at each local atom, (..., N, k). Errors call the function `name`."""
-        return self._checked(name, self._apply(f))
+        return self._checked(name, self.apply(f))
 
     def shuffled(self) -> Tensor | None:
         """This step's permutation ``(..., N)`` of the atoms, or None if it has none."""
@@ -269,16 +274,28 @@ class Measure:
 
     def own_atoms(self, points: Tensor) -> Tensor | None:
         """In an implicit stage, the trial positions of the particles that ``points`` stand for."""
-        if self._iterate is None or self._points is None or not self._iterate.moves(points):
+        if self._twins is not None and _follows_tracers(points, self.rows):
+            own = self._atoms
+        elif self._iterate is not None and self._points is not None and self._iterate.moves(points):
+            own = self._points()
+        else:
             return None
-        own, weights = self._points(), self._weights
-        return own if weights is None else stand_ins.replaced(own, self.own_rows(weights.kept, own))
+        weights = self._weights
+        return own if weights is None else stand_ins.replaced(own, self.own_rows(weights.kept))
 
-    def own_rows(self, values: Tensor, own: Tensor) -> Tensor:
-        """Those of the atoms' ``values`` whose place the result ``own`` of `own_atoms` takes."""
-        if values.shape[-2] == own.shape[-2]:
-            return values
-        return values.narrow(-2, self.first_row, own.shape[-2])
+    def own_columns(self) -> Tensor:
+        """For each row of `own_atoms`, the index of the atom whose place it takes."""
+        if self._twins is not None:
+            return self._twins
+        assert self._iterate is not None
+        held = self._iterate.y.shape[-2]
+        return torch.arange(self.first_row, self.first_row + held, device=self._atoms.device)
+
+    def own_rows(self, values: Tensor) -> Tensor:
+        """The rows `own_columns` of ``values``, which belong to all atoms or to the local ones."""
+        return (
+            values.index_select(-2, self.own_columns()) if values.shape[-2] == self.rows else values
+        )
 
     def prepare(self, t: Tensor | float, constant_coordinates: int) -> None:
         """Note the time and the constants of the coefficient that gets this measure next."""
@@ -300,12 +317,24 @@ class Measure:
         moved._atoms = self._atoms if atoms is None else atoms
         moved._read, moved._shuffle, moved._iterate, moved._points = False, None, None, None
         moved._all_atoms = self._all_atoms if atoms is None else None
+        moved._twins = None
         return moved
 
-    def with_tracers(self, points: Tensor, weights: Weights) -> Self:
-        """A copy with further atoms at ``points``, which ``weights`` make negligible."""
+    def with_weights(self, weights: Weights | None) -> Self:
+        """A copy with other ``weights``."""
+        derived: Self = copy.copy(self)
+        derived._weights = weights
+        return derived
+
+    def with_tracers(self, points: Tensor, weights: Weights, twins: Tensor | None = None) -> Self:
+        """A copy with further atoms at ``points``, which ``weights`` make negligible.
+
+        In an implicit stage a tracer and its particle's old atom are ``twins``, and must not
+        interact. In a sum over pairs, each of them meets itself in the place of the other.
+        """
         traced: Self = self.moved(torch.cat([self._atoms, points], -2))
         traced._weights, traced._tracers = weights, self._tracers + points.shape[-2]
+        traced._twins = twins
         return traced
 
     def _mean_of(self, values: Tensor) -> Tensor:
@@ -319,10 +348,6 @@ class Measure:
         """The atoms less their mean, whose gradient an atom that is left out cannot spoil."""
         mean, y = self.mean(), self.local_atoms
         return (y if self._weights is None else torch.where(self._weights.kept, y, 0)) - mean
-
-    def _apply(self, f: Function) -> Tensor:
-        """``f`` at the local atoms. Its values at those that are left out mean nothing."""
-        return self._without_left_out(lambda: self.integrand(f)(self.integrand_atoms))
 
     def _without_left_out(self, integral: Callable[[], Tensor], x: Tensor | None = None) -> Tensor:
         """``integral()`` at the points ``x``, with stand-ins where they are needed."""
@@ -349,12 +374,11 @@ class Measure:
         kernel = self.integrand(kernel)
         log_weight = None if log_weight is None else self.integrand(log_weight)
         if (own := self.own_atoms(x)) is not None:
-            first, end = self.first_row, self.first_row + own.shape[-2]
-            before, after = atoms.narrow(-2, 0, first), atoms.narrow(-2, end, self.rows - end)
-            renewed = torch.cat([before, own, after], -2)
+            columns = self.own_columns()
+            renewed = atoms.scatter(-2, columns.unsqueeze(-1).expand_as(own), own)
             if log_weight is not None:
-                log_weight = with_own_pairs(log_weight, x, renewed, first)[0]
-            kernel, x = with_own_pairs(kernel, x, renewed, first)
+                log_weight = with_own_pairs(log_weight, x, renewed, columns)[0]
+            kernel, x = with_own_pairs(kernel, x, renewed, columns)
         if log_weight is None:
             weighted = kernel if weights is None else WeightedKernel(kernel, weights)
             return self._interactions.mean(weighted, x, atoms)
@@ -370,3 +394,9 @@ class Measure:
                 "number in place of -inf."
             )
         return means
+
+
+def _follows_tracers(points: Tensor, rows: int) -> bool:
+    """Whether ``points`` in an energy are a function of its atoms, and not a grid of that size."""
+    is_tracked = isinstance(points, Tensor) and points.requires_grad
+    return is_tracked and _torch.is_transformed(points) and points.shape[-2:-1] == (rows,)

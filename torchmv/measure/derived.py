@@ -1,7 +1,6 @@
 """Measures that are made from a measure: conditioned, reweighted, mapped or earlier."""
 
 import contextlib
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -102,10 +101,11 @@ class DerivableMeasure(Measure):
         points = self._points
         derived._shuffle, derived.constant_coordinates, derived._mapped = self._shuffle, 0, True
         derived._all_atoms = all_atoms
+        derived._twins = self._twins
         if points is not None and callable(f):
             derived._iterate = self._iterate
             derived._points = functools.cache(
-                lambda: self.moved(points())._apply(f).to(values.dtype)
+                lambda: self.moved(points()).apply(f).to(values.dtype)
             )
         return derived
 
@@ -174,7 +174,7 @@ class DerivableMeasure(Measure):
             return self._of_atoms(name, f), None
         kept = self._weights.kept
         try:
-            images = self._with_weights(None).evaluate(f, name)
+            images = self.with_weights(None).evaluate(f, name)
         except Exception:  # It may refuse the atoms that are left out.
             images = stand_ins.always(lambda: self.evaluate(f, name))
             return torch.where(padded_to(kept, images.ndim), images, math.nan), None
@@ -187,8 +187,8 @@ class DerivableMeasure(Measure):
 
         def all_atoms() -> Tensor:
             defined = kept | images.isfinite().all(-1, keepdim=True)
-            plain = self.moved(self.atoms)._with_weights(None)
-            return with_gradient(plain._reweighted(defined, None), defined)
+            plain = self.moved(self.atoms).with_weights(None)
+            return with_gradient(plain.where(defined), defined)
 
         sharded = images.shape[-2] != self.rows
         return with_gradient(self, kept), None if sharded else functools.cache(all_atoms)
@@ -226,9 +226,4 @@ class DerivableMeasure(Measure):
         if (old := self._weights) is not None:
             kept, shift = old.kept & kept, old.shift
             logs = old.logs if logs is None else logs if old.logs is None else old.logs + logs
-        return self._with_weights(Weights.of(self, kept, logs, shift, self._atoms.dtype))
-
-    def _with_weights(self, weights: Weights | None) -> Self:
-        derived: Self = copy.copy(self)
-        derived._weights = weights
-        return derived
+        return self.with_weights(Weights.of(self, kept, logs, shift, self._atoms.dtype))

@@ -59,7 +59,13 @@ class EmpiricalMeasure(DerivableMeasure):
             raise TypeError(f"mu.gradient needs a function of a measure, got {energy!r}.")
         atoms, weights = self.local_atoms, self.weights
         points = None if self._points is None else self._points()
+        if weights is not None and points is not None and points.shape != atoms.shape:
+            raise ValueError(
+                "After where or weighted, mu.gradient needs one point for each atom. Pass all the "
+                "particles as the points x."
+            )
         unequal = weights is not None and weights.logs is not None
+        implicit = self._iterate is not None
         with self.gathered():
             whole = self.moved()
 
@@ -72,15 +78,15 @@ class EmpiricalMeasure(DerivableMeasure):
         if points is None and not unequal:
             return at_atoms()
         try:
-            slope = gradient_at(whole, energy, atoms if points is None else points)
+            slope = gradient_at(whole, energy, atoms if points is None else points, implicit)
         except (ValueError, RuntimeError, IndexError) as error:
             explicit = at_atoms()  # This raises if the energy is wrong in itself.
-            if self._iterate is not None and not unequal:
+            if implicit and not unequal:
                 return explicit
             raise ValueError(
-                "mu.gradient of a weighted measure, or in a diffusion that a scheme "
-                "differentiates, adds atoms to the measure, and this energy does not work with "
-                f"them: {error} Write it with expect and interact alone, as in "
+                "mu.gradient of a weighted measure, or where its Lions derivative is taken, as in "
+                "a diffusion under Milstein, adds atoms to the measure, and this energy does not "
+                f"work with them: {error} Write it with expect and interact alone, as in "
                 "nu.expect(lambda y: nu.interact(kernel, y))."
             ) from error
         return slope
@@ -185,11 +191,14 @@ class EmpiricalMeasure(DerivableMeasure):
         self, at: Tensor, width: Tensor, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
     ) -> Tensor:
         """Return the change in `_smooth` when each row's own point and value are the `new` ones."""
+        old = self.own_rows(old[0]), self.own_rows(old[1])
         if self.weights is not None:  # An atom that is left out may be NaN.
-            kept = self.weights.kept
+            kept = self.own_rows(self.weights.kept)
             old, new = ((torch.where(kept, y, 0), torch.where(kept, v, 0)) for y, v in (old, new))
         before, after = (_gaussian(at, points, width) * values for points, values in (old, new))
-        return self._weighed(after - before) / self.rows
+        if self.weights is None:
+            return (after - before) / self.rows
+        return scaled(after - before, self.own_rows(self.weights.density)) / self.rows
 
     def _weighed(self, values: Tensor) -> Tensor:
         """Return each local atom's `values` times N times its share."""

@@ -29,24 +29,41 @@ def gradient_at_atoms(mu: Measure, energy: Energy) -> Tensor:
     return torch.where(mu.weights.kept, slope * mu.weights.total, 0)
 
 
-def gradient_at(mu: Measure, energy: Energy, points: Tensor) -> Tensor:
-    """Dᴸ F at one of ``points`` for each atom, for a measure ``mu`` that is not sharded."""
+def gradient_at(mu: Measure, energy: Energy, points: Tensor, implicit: bool = False) -> Tensor:
+    """Dᴸ F at ``points``, for a measure ``mu`` that is not sharded.
+
+    Under weights, each point belongs to an atom. In an ``implicit`` stage the points are the
+    trial positions, which do not meet their old atoms.
+    """
     size, old, precision = points.shape[-2], mu.weights, torch.finfo(points.dtype)
     zeros = torch.zeros_like(mu.local_atoms.narrow(-1, 0, 1))
     first = mu.first_row if size < mu.rows else 0
     all_kept = zeros == 0 if old is None else old.kept
     logs = zeros if old is None or old.logs is None else old.logs
+    if old is None:
+        own_logs = torch.zeros_like(points.narrow(-1, 0, 1))
+        kept = own_logs == 0
+    else:
+        own_logs = torch.ops.aten.detach(logs).narrow(-2, first, size)
+        kept = all_kept.narrow(-2, first, size)
     # A tracer is much lighter than its particle's own atom, as far as numbers reach.
-    light = torch.ops.aten.detach(logs).narrow(-2, first, size) + 1.5 * math.log(precision.eps)
-    light = light.clamp(min=0.62 * math.log(precision.tiny))
-    kept, rows = all_kept.narrow(-2, first, size), mu.rows + size
+    light = (own_logs + 1.5 * math.log(precision.eps)).clamp(min=0.62 * math.log(precision.tiny))
+    rows = mu.rows + size
     # The mass is a mean over the rows, of which there are more now.
     logs = torch.cat([logs, light], -2) + math.log(rows / mu.rows)
     shift = None if old is None else old.shift
     weights = Weights.of(mu, torch.cat([all_kept, kept], -2), logs, shift, points.dtype)
-    slope = _slope(energy, lambda tracers: mu.with_tracers(tracers, weights), points)
+    twins = _twins(mu.rows, first, size, points.device) if implicit else None
+    slope = _slope(energy, lambda tracers: mu.with_tracers(tracers, weights, twins), points)
     density = weights.density.narrow(-2, mu.rows, size)
     return torch.where(kept, rows * slope / torch.where(kept, density, 1), 0)
+
+
+def _twins(atoms: int, first: int, tracers: int, device: torch.device) -> Tensor:
+    """The permutation that swaps each tracer with its atom. Those begin at the row ``first``."""
+    rows = torch.arange(atoms + tracers, device=device)
+    before, own, after, traced = rows.split([first, tracers, atoms - first - tracers, tracers])
+    return torch.cat([before, traced, after, own])
 
 
 def _slope(energy: Energy, measure_at: Callable[[Tensor], Measure], points: Tensor) -> Tensor:

@@ -74,14 +74,16 @@ def _storages(values: Any) -> list[Any]:
     return [_torch.unwrapped(x).untyped_storage() for x in dense]
 
 
-def with_own_pairs(kernel: Kernel, x: Tensor, renewed: Tensor, first: int) -> tuple[Kernel, Tensor]:
-    """A kernel and its points, which pair row i of ``x`` with atom ``first + i`` of ``renewed``.
+def with_own_pairs(
+    kernel: Kernel, x: Tensor, renewed: Tensor, columns: Tensor
+) -> tuple[Kernel, Tensor]:
+    """A kernel and its points, which pair row i of ``x`` with ``renewed[columns[i]]``.
 
     All other pairs take the atoms that the new kernel is given. Each point gets its index as a last
     coordinate, so that the index is known in any tile. ``kernel`` sees its usual shapes.
     """
     numbers = torch.arange(renewed.shape[-2], dtype=torch.float64, device=x.device)
-    own_numbers = numbers.narrow(0, first, x.shape[-2]).unsqueeze(-1).expand(*x.shape[:-1], 1)
+    own_numbers = columns.to(numbers.dtype).unsqueeze(-1).expand(*x.shape[:-1], 1)
 
     def paired(numbered: Tensor, atoms: Tensor) -> Tensor:
         points = numbered.narrow(-1, 0, x.shape[-1]).to(x.dtype)

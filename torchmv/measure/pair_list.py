@@ -39,7 +39,7 @@ def partners(mu: Measure, kernel: Kernel, x: Tensor) -> tuple[Kernel, Tensor]:
     if own is not None:
         atoms = torch.cat([atoms, own], -2)
         if density is not None:
-            density = torch.cat([density, density.narrow(-2, mu.first_row, own.shape[-2])], -2)
+            density = torch.cat([density, mu.own_rows(density)], -2)
     if density is None:
         return kernel, atoms
     return with_density(kernel), torch.cat([atoms, density], -1)

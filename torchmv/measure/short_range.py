@@ -136,7 +136,8 @@ def _search(
         for other_settings, other, found in mu.interactions.searches:
             if settings == other_settings and all(map(torch.equal, given, other)):
                 return found
-        found = _search_anew(*given, *settings, mu.first_row)
+        own_columns = mu.own_columns() if y.shape[-1] > mu.rows else None
+        found = _search_anew(*given, *settings, own_columns)
     mu.interactions.searches[:] = [*mu.interactions.searches[-1:], (settings, given, found)]
     return found
 
@@ -148,16 +149,16 @@ def _search_anew(
     radius: float,
     periods: list[float],
     size: int,
-    first: int,
+    own_columns: Tensor | None,
 ) -> _Found:
     finite_points, finite_atoms = x.isfinite().all(0), y.isfinite().all(0)
     undefined = ~finite_points | (present & ~finite_atoms).any(-1, keepdim=True)
     near = find_neighbours(x.nan_to_num(0, 0, 0), y, present & finite_atoms, radius, periods)
     (replicas, n), count = x.shape[1:], y.shape[-1]
     # In an implicit stage, a point meets its own atom at the trial position alone.
-    if count > size:
+    if own_columns is not None:
         i, j = near.points[near.rows] % n, near.atoms[near.columns] % count
-        wanted = torch.where(j < size, j != first + i, j == size + i)
+        wanted = torch.where(j < size, j != own_columns[i], j == size + i)
         near = replace(near, rows=near.rows[wanted], columns=near.columns[wanted])
     places = torch.empty_like(near.points)
     places[near.points] = torch.arange(len(places), device=x.device)

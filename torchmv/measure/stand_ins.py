@@ -2,7 +2,7 @@
 
 A function may be undefined at such an atom. Masking its value is not enough: it may raise an error,
 and in a backward pass a zero gradient times an undefined slope is NaN. In those two cases the
-function gets a stand-in, which is a copy of a kept atom, in the place of each atom that is left out.
+function gets a stand-in, which is a copy of a kept atom, for each atom that is left out.
 """
 
 import contextlib
@@ -63,7 +63,7 @@ def always(integral: Callable[[], Tensor]) -> Tensor:
 
 
 def replaced(atoms: Tensor, kept: Tensor) -> Tensor:
-    """``atoms`` ``(..., N, d)``, with a stand-in for those that are not ``kept`` ``(..., N, 1)``."""
+    """``atoms`` ``(..., N, d)``, with a stand-in for those not ``kept`` ``(..., N, 1)``."""
     if _replace.get() is _Replace.NONE or not atoms.numel():
         return atoms
     fixed = torch.ops.aten.detach(atoms)
@@ -79,9 +79,14 @@ def replaced(atoms: Tensor, kept: Tensor) -> Tensor:
 def _last_kept(rows: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     """The last of the ``kept`` rows, and whether there is one. The machine has no indexing."""
     numbers = torch.arange(rows.shape[-2], dtype=rows.dtype, device=rows.device).unsqueeze(-1)
-    last = torch.where(kept, numbers, -1).amax(-2, keepdim=True)
+    last = _largest(torch.where(kept, numbers, -1), -2)
     is_last = kept & (numbers == last)
-    return torch.where(is_last, rows, -math.inf).amax(-2, keepdim=True), last >= 0
+    return _largest(torch.where(is_last, rows, -math.inf), -2), last >= 0
+
+
+def _largest(values: Tensor, dim: int | None = None) -> Tensor:
+    """The maximum. As a method it would look to Milstein's scheme like an order statistic."""
+    return torch.ops.aten.amax.default(values, [] if dim is None else [dim], dim is not None)
 
 
 def gated(f: Callable[..., Any], kept: Tensor) -> Callable[..., Any]:
@@ -91,7 +96,7 @@ def gated(f: Callable[..., Any], kept: Tensor) -> Callable[..., Any]:
     """
     if _replace.get() is _Replace.NONE or not kept.numel():
         return f
-    is_open = kept.to(torch.float32).amax() > 0
+    is_open = _largest(kept.to(torch.float32)) > 0
     refuses_matrices = _replace.get() is _Replace.ALL
 
     def through_gate(*arguments: Tensor) -> Any:
