@@ -1,6 +1,7 @@
 """The exceptions and warnings that callers may want to catch by name."""
 
 import inspect
+import re
 import warnings
 from typing import Any
 
@@ -66,6 +67,11 @@ class DivergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.step, self.time, self.count, self.state), {"args": self.args}
+
+
+def first_sentence(error: Exception) -> str:
+    """The cause that an error names, without the advice that follows it."""
+    return re.split(r"(?<=\.) (?=[A-Z]|compile=)", str(error), maxsplit=1)[0]
 
 
 def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:

@@ -201,3 +201,10 @@ def test_an_accuracy_warning_becomes_one_note(command, project):
     run = command("experiment=coarse")
     assert run.result["notes"] == ["The step is too long."]
     assert "\nnote: The step is too long.\n" in run.out and not run.err
+
+
+def test_the_executor_and_its_reason_are_shown_and_kept(command):
+    finished = command("steps=4 particles=4")
+    metrics = finished.result["metrics"]
+    assert metrics["executor"] == "eager" and "too few steps" in metrics["executor_reason"]
+    assert f"not faster: {metrics['executor_reason']}" in finished.out

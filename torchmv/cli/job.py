@@ -32,7 +32,7 @@ from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
-from torchmv.reporting.result import Result, Status, as_json, write_result
+from torchmv.reporting.result import REASON, Result, Status, as_json, write_result
 from torchmv.storage.atomic import replacing
 from torchmv.studies.accuracy_warnings import collecting_accuracy_warnings
 from torchmv.tables import brief, format_table, one_line
@@ -201,10 +201,12 @@ class _Job:
         if result.job is not None:
             return f"job {result.job} {ending}"
         what = " ".join(f"{key}={brief(value)}" for key, value in result.settings.items())
-        metrics = [{"metric": k, "value": v} for k, v in result.metrics.items() if v is not None]
+        shown = {k: v for k, v in result.metrics.items() if v is not None and k != REASON}
+        metrics = [{"metric": k, "value": v} for k, v in shown.items()]
+        reason = [f"not faster: {result.metrics[REASON]}"] if result.metrics.get(REASON) else []
         notes = (f"note: {note}" for note in result.notes)
         place = f"{ending}; results in {display_path(self.launch.folder)}"
-        return "\n".join([what, *format_table(metrics).split("\n")[1:], *notes, place])
+        return "\n".join([what, *format_table(metrics).split("\n")[1:], *reason, *notes, place])
 
     def _columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The settings that a sweep compares: the groups, the main keys and the typed ones."""

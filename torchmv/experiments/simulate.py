@@ -73,6 +73,11 @@ class Simulate:
             raise
         log.write("particles", solution.final)
         metrics = {**log.rows[-1], "compiled": solution.compiled, "levy_area": solution.levy_area}
+        for name in ("executor", "executor_reason"):  # An observable may have such a name.
+            metrics.setdefault(name, getattr(solution, name))
+        told = f"{solution.executor}. {solution.executor_reason}".rstrip(". ")
+        if run.processes.rank == 0:
+            run.report.events.text("executor", told)
         if solution.shared is not None and run.processes.rank == 0:
             run.report.array("shared", solution.shared)
         notes = []

@@ -1,6 +1,8 @@
 """From the tape of a step to a formula for each coordinate of its results."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -57,10 +59,8 @@ class Lowering:
         for call in tape.calls:
             if not (call.constant or call in self._followed):
                 self._followed.add(call)
-                try:
+                with _blaming(call):
                     self._lower(call)
-                except (TypeError, ValueError, IndexError, AttributeError) as error:
-                    raise Unsupported(f"There is no rule for this use of {call.op}.") from error
 
     def array(self, value: Value) -> Array:
         """The terms of a value, written out in every dimension without a label."""
@@ -171,6 +171,20 @@ class Lowering:
             dtypes.require_exact(array.terms.flat, self.space.particles)
             return array
         return array if name in pointwise.FLAGS else _converted(array, result.dtype)
+
+
+@contextlib.contextmanager
+def _blaming(call: Call) -> Iterator[None]:
+    """Make any failure of a rule an `Unsupported`, with the user's line as a note."""
+    try:
+        try:
+            yield
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            raise Unsupported(f"There is no rule for this use of {call.op}.") from error
+    except Unsupported as refusal:
+        if call.line is not None:
+            refusal.add_note(call.line)
+        raise
 
 
 def _converted(array: Array, dtype: torch.dtype) -> Array:

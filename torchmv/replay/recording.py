@@ -2,6 +2,7 @@
 
 import collections
 import inspect
+import os
 import weakref
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from torchmv import _torch
 from torchmv.measure.spectrum import principal_axes
 from torchmv.replay.indices import ScalarIndices
 from torchmv.replay.tape import Call, Tape, Value, aten, mapped
+from torchmv.snapshot.inspection import CORE
 
 # These functions reach a tensor's values or its memory without an ATen operation.
 _ESCAPES = {"item", "tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "const_data_ptr"}
@@ -57,7 +59,7 @@ class Recorder(TorchFunctionMode):
         self._calls: list[Call] = []
         self._given: set[Value] = set()
         self._writes: collections.Counter[Value] = collections.Counter()
-        self._refusal: str | None = None
+        self._refusal: Unrecordable | None = None
 
     def input(self, name: str, tensor: Tensor) -> Tensor:
         """Declare a tensor that is new in every step."""
@@ -71,7 +73,7 @@ class Recorder(TorchFunctionMode):
         with _torch.intercepting(self._operation), self, ScalarIndices(views, self._count_writes):
             outputs = f()
         if self._refusal is not None:  # An exception at the time could have been caught.
-            raise Unrecordable(self._refusal)
+            raise self._refusal
         if not all(type(output) in (Tensor, torch.nn.Parameter) for output in outputs):
             raise Unrecordable("It gives something other than tensors.")
         for call in self._calls:  # A tensor that is filled in place is made anew in every step.
@@ -96,12 +98,19 @@ class Recorder(TorchFunctionMode):
         elif name in _GRADIENT_TRICKS or func == _READ_GRAD_FN:
             self.differentiable = False
             if name == "__set__" and isinstance(args[-1], Tensor):
-                self._refusal = "It assigns to the data of a tensor."
+                self._refuse("It assigns to the data of a tensor.")
         try:
             return func(*args, **kwargs)
         except Exception as error:
-            self._refusal = f"An operation fails: {error}"
+            self._refuse(f"An operation fails: {error}")
             raise
+
+    def _refuse(self, cause: str) -> None:
+        """Keep the first refusal, with the user's line as a note."""
+        if self._refusal is None:
+            self._refusal = Unrecordable(cause)
+            if (line := _users_line()) is not None:
+                self._refusal.add_note(line)
 
     def _require_constant(self, name: str, nested: Any) -> None:
         def check(tensor: Tensor) -> None:
@@ -113,7 +122,7 @@ class Recorder(TorchFunctionMode):
     def _escape(self, name: str, varies: bool) -> None:
         self.reads_constants = True
         if varies:
-            self._refusal = f"It passes a value that varies to Python, through {name}."
+            self._refuse(f"It passes a value that varies to Python, through {name}.")
 
     def _operation(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if self._refusal is None:
@@ -121,7 +130,7 @@ class Recorder(TorchFunctionMode):
                 with _torch.without_function_modes():
                     return self._recorded(op, args, kwargs)
             except Exception as error:
-                self._refusal = f"An operation fails: {error}"
+                self._refuse(f"An operation fails: {error}")
                 raise
         return op(*args, **kwargs)
 
@@ -161,7 +170,9 @@ class Recorder(TorchFunctionMode):
             return self._note(output, base, varies)
 
         values, single = mapped(value_for, results, Tensor), isinstance(result, Tensor)
-        self._calls.append(Call(op, recorded_args, recorded_kwargs, inputs, values, single))
+        self._calls.append(
+            Call(op, recorded_args, recorded_kwargs, inputs, values, single, _users_line())
+        )
         return result
 
     def _check(self, op: Any, inputs: list[Value]) -> None:
@@ -171,13 +182,13 @@ class Recorder(TorchFunctionMode):
             self._escape(f"the shape of {op}", any(value.base.varies for value in inputs))
         known = op.namespace in ("aten", "prims") or op is principal_axes
         if not known or op.overloadpacket in _RESHAPE_MEMORY:
-            self._refusal = f"It calls {op}."
+            self._refuse(f"It calls {op}.")
         elif len(self._calls) == _MOST_CALLS:
-            self._refusal = "It takes too many operations."
+            self._refuse("It takes too many operations.")
 
     def _write_to(self, base: Value, varies: bool) -> None:
         if base in self._given:
-            self._refusal = "It writes to the particles or to one of the model's tensors."
+            self._refuse("It writes to the particles or to one of the model's tensors.")
         base.written, base.varies = True, base.varies or varies
         self._writes[base] += 1
 
@@ -207,3 +218,13 @@ class Recorder(TorchFunctionMode):
         value = Value(tensor, base, varies)
         self._values[id(tensor)] = weakref.ref(tensor), value  # An id may outlive its tensor.
         return value
+
+
+def _users_line() -> str | None:
+    """The innermost line outside torchmv and PyTorch that the recorded function is running."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not Recorder.record.__code__:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in CORE:
+            return f"{os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno}"
+        frame = frame.f_back
+    return None

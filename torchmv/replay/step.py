@@ -122,8 +122,13 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
         trusting: whether to accept a model that calls other libraries, prints or reads files.
     """
     with restoring_state(*plan.roots, most=None) as before:
-        if before.unreadable or (not trusting and _is_opaque(before)):
-            raise Unrecordable("The model may have effects that cannot be seen.")
+        if before.unreadable:
+            raise Unrecordable(f"The model takes values from {before.unreadable}.")
+        if not trusting and _is_opaque(before):
+            raise Unrecordable(
+                "The model may print, read a file or the clock, or use another library, which "
+                "only compile=True or a long run records."
+            )
         tracking = torch.is_grad_enabled() and any(z.requires_grad for z in (x, *before.tensors))
         start = x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(tracking)
         t = plan.time(step)
@@ -135,9 +140,12 @@ def record_step(plan: Plan, x: Tensor, step: int, trusting: bool) -> RecordedSte
         try:
             recorder, tape = with_views_where_written(record)
         except Exception as error:  # An eager step raises whatever is wrong with the model.
-            raise (ChangesState if before.changed() else Unrecordable)(error) from error
+            if not before.changed():
+                if isinstance(error, Unrecordable):
+                    raise
+                raise Unrecordable(f"It raises {type(error).__name__}.") from error
         if changed := before.changed():
-            raise ChangesState(changed)
+            raise ChangesState(f"It changes {changed}.")
     if any(_draws(call.op) for call in tape.calls) or not tape.outputs[0].is_like(
         tape.inputs[PARTICLES]
     ):

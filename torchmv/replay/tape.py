@@ -42,7 +42,11 @@ class Value:
 
 @dataclass(eq=False, slots=True)
 class Call:
-    """One operation. A `Value` stands for each tensor; ``inputs`` lists those in the arguments."""
+    """One operation. A `Value` stands for each tensor; ``inputs`` lists those in the arguments.
+
+    Attributes:
+        line: the place in the user's code that led to it, if there is one.
+    """
 
     op: Any
     args: Sequence[Any]
@@ -50,6 +54,7 @@ class Call:
     inputs: list[Value]
     results: list[Value | None]
     single: bool
+    line: str | None = None
 
     @property
     def values(self) -> list[Value]:

@@ -11,6 +11,8 @@ from torchmv.drawing.curve import Curve
 from torchmv.storage.atomic import replacing
 
 FORMAT = 1
+# This metric is a sentence, and so is left out of tables.
+REASON = "executor_reason"
 Status = Literal["running", "completed", "diverged", "failed", "interrupted"]
 
 

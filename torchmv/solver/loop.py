@@ -4,11 +4,14 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchmv.noise.grid import Grid
+
+Executor = Literal["eager", "replay", "machine", "inductor"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,16 @@ class Backend(ABC):
     @abstractmethod
     def advance(self, state: State, stop: int) -> State:
         """The state after ``stop`` steps."""
+
+    @property
+    def executor(self) -> Executor:
+        """What takes the next step."""
+        return "eager"
+
+    @property
+    def reason(self) -> str:
+        """A sentence on what keeps it from a faster executor, if it has met an obstacle."""
+        return ""
 
     @property
     def compiled(self) -> bool:

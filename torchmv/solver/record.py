@@ -15,7 +15,7 @@ from torchmv.noise.fields import AREAS, COEFFICIENTS
 from torchmv.parallel.processes import Processes
 from torchmv.replay.step import Output
 from torchmv.solver.continuation import Ending
-from torchmv.solver.loop import State
+from torchmv.solver.loop import Backend, Executor, State
 from torchmv.solver.problem import Problem
 from torchmv.solver.stack import Stack
 from torchmv.solver.times import Times, positions
@@ -47,6 +47,9 @@ class Solution:
         seed: the seed of the noise, or None for a `SampledPath`.
         steps: the number of steps that this call took, which ``stop`` may have cut short.
         shared: the shared state at the end, ``(..., 1, k)``, or None.
+        executor: what took most of the steps: "eager", "replay", "machine" or "inductor". A
+            solution that an earlier release stored has None.
+        executor_reason: one sentence on what kept the run from a faster executor, or "".
 
     Example:
         >>> import torch, torchmv as mv
@@ -67,6 +70,8 @@ class Solution:
     seed: int | None = None
     steps: int | None = field(default=None, kw_only=True)
     shared: Tensor | None = field(default=None, kw_only=True)
+    executor: Executor | None = field(default=None, kw_only=True)
+    executor_reason: str = field(default="", kw_only=True)
     _ending: Ending | None = field(default=None, kw_only=True, repr=False)
     _carried: Mapping[str, Tensor] | None = field(default=None, kw_only=True, repr=False)
 
@@ -268,7 +273,9 @@ class Record:
             if name in parts:
                 stack.refill(parts[name])
 
-    def solution(self, state: State, compiled: bool, seed: int | None, ending: Ending) -> Solution:
+    def solution(
+        self, state: State, backend: Backend, seed: int | None, ending: Ending
+    ) -> Solution:
         driver, end = self.driver, self.driver.edges[state.step]
         observed_at = self._times(self.observations, end)
         carried = {k: value for k, value in state.carried.items() if k not in ("cost", "shared")}
@@ -280,10 +287,12 @@ class Record:
             observed_at=observed_at,
             cost=state.carried.get("cost"),
             levy_area=driver.method if self._drew_areas() else None,
-            compiled=compiled,
+            compiled=backend.compiled,
             seed=seed,
             steps=state.step,
             shared=state.shared,
+            executor=backend.executor,
+            executor_reason=backend.reason,
             _ending=ending,
             _carried=carried or None,
         )

@@ -152,15 +152,15 @@ def solve(
                 progress,
                 hurried=compile != "auto",
             )
-            backend = _with_duties(backend, problem, record, recompute)
+            stepping = _with_duties(backend, problem, record, recompute)
             stopping = None if record.stop is None else Stopping(record.stop, problem)
-            state = integrate(backend, state, all_hooks, stopping, problem.carried.around)
+            state = integrate(stepping, state, all_hooks, stopping, problem.carried.around)
 
         seed = path.seed if isinstance(path, BrownianPath) else None
         ending = continuation.ending_of(problem.driver, path, state, earlier, noise is None)
         if problem.carried.delay is not None:
             ending["delay"] = problem.carried.delay
-        solution = record.solution(state, backend.compiled, seed, ending)
+        solution = record.solution(state, backend, seed, ending)
         warn_of_missed_timing(problem, solution)
         repeated_noise.remember(problem, solution, default_noise)
         return solution

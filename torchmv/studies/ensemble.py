@@ -18,7 +18,7 @@ from torchmv.noise.generator import derive_seed
 from torchmv.schemes.constrained import domain_of
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
-from torchmv.solver.backends.choice import CompileMode, worth_compiling
+from torchmv.solver.backends.choice import IF_POSSIBLE, CompileMode, worth_compiling
 from torchmv.solver.carried import at_start
 from torchmv.solver.record import Solution
 from torchmv.solver.solve import solve
@@ -146,7 +146,7 @@ class Ensemble:
         if self.compile == "auto" and worth_compiling(
             self.device, steps, particle_steps * self.dim
         ):
-            return replace(self, compile="prefer")
+            return replace(self, compile=IF_POSSIBLE)
         return self
 
     def progress(self, study: str, *others: Stepper, **settings: Any) -> Progress:

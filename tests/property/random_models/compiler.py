@@ -16,7 +16,7 @@ _standing_in = False
 
 def without_recording():
     """Leave every compiled run to Inductor, and every other to eager steps."""
-    return mock.patch("torchmv.solver.backends.choice._is_recordable", lambda *_: False)
+    return mock.patch("torchmv.solver.backends.choice._why_not_recordable", lambda *_: "A test.")
 
 
 @contextlib.contextmanager

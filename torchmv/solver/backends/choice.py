@@ -12,16 +12,17 @@ The choice rests on estimates and not on a clock, so one call always gives ident
 
 import math
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 
 from torchmv import _torch, devices, memory
-from torchmv.errors import CompileError, warn_caller
+from torchmv.errors import CompileError, first_sentence, warn_caller
 from torchmv.measure.pairwise import cannot_compile
 from torchmv.noise.grid import UnevenGrid
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.schemes.stepper import untraceable
+from torchmv.solver.backends.chosen import Chosen
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.backends.recorded import WORTH_RECORDING, Policy, Recorded
 from torchmv.solver.loop import Backend, Hook, State
@@ -29,6 +30,14 @@ from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
 
 CompileMode = bool | Literal["auto", "prefer"]
+
+
+class _Implied(str):
+    """A mode that the user has not asked for."""
+
+
+#: "prefer", as a long study makes of "auto". It does not warn of a feature that is always eager.
+IF_POSSIBLE = cast(CompileMode, _Implied("prefer"))
 
 # "auto" uses the machine for a run whose replay would take at least so many seconds.
 _WORTH_THE_MACHINE = 0.04
@@ -50,7 +59,7 @@ def choose_backend(
     hooks: Iterable[Hook],
     recompute: bool,
     stored: bool | None,
-) -> Backend:
+) -> Chosen:
     """The back end for ``compile=mode``. All processes of a sharded run choose alike.
 
     Args:
@@ -61,25 +70,34 @@ def choose_backend(
         raise ValueError(f'compile must be True, False, "auto" or "prefer", got {mode!r}.')
     memory.keep_freed_pages()
     driver, steps = problem.driver, problem.driver.grid.steps
-    possible = not untraceable(problem.stepper) and _torch.has_values(problem.x0)
-    uneven = "unequal steps in times=" if isinstance(driver.grid, UnevenGrid) else None
-    if feature := problem.probe.eager_only or problem.carried.eager_only or uneven:
-        if mode is True:
-            raise cannot_compile(feature)
-        possible = False
-    if mode is False or (mode is not True and not possible):
-        return Eager(problem)
+    if mode is False:
+        return Chosen(Eager(problem), "The call has compile=False.")
+    if (feature := _eager_feature(problem)) and mode is True:
+        raise cannot_compile(feature)
+    feature = feature or untraceable(problem.stepper)
+    if feature and mode is not True:
+        reason = f"A run with {feature} cannot be recorded or compiled."
+        if mode == "prefer" and mode is not IF_POSSIBLE:
+            _warn_of_eager_steps(problem, reason)
+        return Chosen(Eager(problem), reason)
+    if not _torch.has_values(problem.x0) and mode is not True:
+        return Chosen(Eager(problem), "The particles have no values.")
     pairs = problem.probe.pairs * problem.held * problem.shards.total
     numbers = driver.fine.steps * problem.held * driver.system.shape[-1]
     asked = mode != "auto" if stored is None else stored
     long = stored is None and worth_compiling(state.x.device, steps, numbers, pairs * steps)
+    failures: list[str] = []
 
     def inductor() -> Backend | None:
-        return _inductor(problem, required=mode is True) if asked or long else None
+        return _inductor(problem, mode is True, failures) if asked or long else None
 
     recorded, gradients = None, tracks_gradients(problem.stepper, state.x)
-    wanted = not gradients if asked else long or _is_worth_recording(problem, gradients)
-    if wanted and possible and not recompute and _is_recordable(problem, state):
+    reason = _why_not_recordable(problem, state, recompute)
+    if asked and gradients:
+        reason = reason or "The machine takes no gradients."
+    elif not (asked or long or _is_worth_recording(problem, gradients)):
+        reason = reason or "The run has too few steps to repay a recording."
+    if not (reason or feature):
         shortest = 0.0 if asked else _WORTH_THE_MACHINE if stored is None else math.inf
         often = any(hook.next_step(0) < WORTH_RECORDING for hook in hooks)
         policy = Policy(shortest, asked or long, mode != "auto" or not often, inductor)
@@ -88,8 +106,17 @@ def choose_backend(
         longest = 2 * devices.tuning(state.x.device).compilation
         quick = recorded.seconds is not None and recorded.seconds < longest
         if recorded.compiled or (quick and not asked):
-            return recorded
-    return inductor() or recorded or Eager(problem)
+            return Chosen(recorded)
+        reason = recorded.reason
+    if (compiled := inductor()) is not None:
+        return Chosen(compiled, reason if devices.runs_cpp(state.x.device) else "")
+    return Chosen(recorded or Eager(problem), failures[0] if failures else reason)
+
+
+def _eager_feature(problem: Problem) -> str | None:
+    """A kernel or an argument of `solve` that only eager steps have."""
+    uneven = "unequal steps in times=" if isinstance(problem.driver.grid, UnevenGrid) else None
+    return problem.probe.eager_only or problem.carried.eager_only or uneven
 
 
 def _is_worth_recording(problem: Problem, gradients: bool) -> bool:
@@ -99,18 +126,36 @@ def _is_worth_recording(problem: Problem, gradients: bool) -> bool:
     return problem.driver.grid.steps >= WORTH_RECORDING * (1 if slow or training else 4)
 
 
-def _is_recordable(problem: Problem, state: State) -> bool:
+def _why_not_recordable(problem: Problem, state: State, recompute: bool) -> str:
+    """What keeps any step of this run from being recorded, or an empty text."""
     x = state.x
-    tiled = problem.probe.pairs and x.numel() * x.shape[-2] > devices.tuning(x.device).pair_tile
-    plain = (
-        _torch.is_ordinary(x) and not _torch.in_transform() and not problem.driver.tracks_gradients
-    )
-    watched = _torch.is_dispatch_intercepted() or torch.is_autocast_enabled(x.device.type)
-    simple = plain and not (problem.sharded or tiled or watched or _torch.in_dual_level())
-    return simple and _torch.can_intercept()
+    max_pairs = devices.tuning(x.device).pair_tile
+    obstacles = {
+        "recompute=True": recompute,
+        "shards": problem.sharded,
+        f"a general kernel on more than {max_pairs:,} pairs and coordinates": (
+            problem.probe.pairs and x.numel() * x.shape[-2] > max_pairs
+        ),
+        "a gradient of the noise": problem.driver.tracks_gradients,
+        "autocast": torch.is_autocast_enabled(x.device.type),
+        "a torch.func transform or dual tensors": _torch.in_transform() or _torch.in_dual_level(),
+        "particles that are no ordinary tensor": not (
+            _torch.is_ordinary(x) and _torch.has_values(x)
+        ),
+        "an active dispatch mode": _torch.is_dispatch_intercepted(),
+        "this version of PyTorch": not _torch.can_intercept(),
+    }
+    met = next((name for name, present in obstacles.items() if present), None)
+    return "" if met is None else f"A run with {met} is not recorded."
 
 
-def _inductor(problem: Problem, required: bool) -> Backend | None:
+def _warn_of_eager_steps(problem: Problem, cause: str) -> None:
+    if problem.shards.processes.rank == 0:
+        warn_caller(f"Running eagerly. {cause}")
+
+
+def _inductor(problem: Problem, required: bool, failures: list[str]) -> Backend | None:
+    """Steps that Inductor has compiled; or None, with the cause added to ``failures``."""
     # These imports take seconds.
     from torchmv.solver.backends.compiled import Compiled
     from torchmv.solver.backends.sharded import CompiledShard
@@ -120,7 +165,7 @@ def _inductor(problem: Problem, required: bool) -> Backend | None:
     except CompileError as error:
         if required:
             raise
-        if problem.shards.processes.rank == 0:
-            warn_caller(f"Running eagerly. {error}")
+        _warn_of_eager_steps(problem, str(error))
+        failures.append(first_sentence(error))
         problem.driver.use()
         return None

@@ -3,10 +3,10 @@
 from torchmv.checks.particles import non_finite
 from torchmv.compiler.program import dense
 from torchmv.compiler.steps import CompiledSteps, StatefulStep
-from torchmv.errors import CompileError, warn_caller
+from torchmv.errors import CompileError, first_sentence, warn_caller
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.eager import Eager
-from torchmv.solver.loop import Backend, State
+from torchmv.solver.loop import Backend, Executor, State
 from torchmv.solver.problem import Problem
 
 
@@ -21,7 +21,16 @@ class Compiled(Backend):
     def __init__(self, problem: Problem, required: bool) -> None:
         self.steps = CompiledSteps(problem.stepper, problem.driver, problem.probe.pairs)
         self.eager, self._compiled, self.required = Eager(problem), True, required
+        self._failure = ""
         self._prepare(State(problem.driver.grid, 0, problem.x0))
+
+    @property
+    def executor(self) -> Executor:
+        return "inductor" if self._compiled else "eager"
+
+    @property
+    def reason(self) -> str:
+        return self._failure
 
     @property
     def compiled(self) -> bool:
@@ -40,6 +49,7 @@ class Compiled(Backend):
                     raise
                 warn_caller(f"Running eagerly. {error}")
                 self._compiled = False
+                self._failure = first_sentence(error)
             state = self.eager.advance(state, state.step + 1)
         return self.eager.advance(state, stop)
 

@@ -13,7 +13,7 @@ from torchmv.replay.loop import ReplayLoop
 from torchmv.replay.recording import Unrecordable
 from torchmv.replay.step import ChangesState, Plan, RecordedStep, record_step
 from torchmv.solver.backends.eager import Eager
-from torchmv.solver.loop import Backend, State
+from torchmv.solver.loop import Backend, Executor, State
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Record
 
@@ -58,17 +58,28 @@ class Recorded(Backend):
         )
         self._loop: MachineLoop | ReplayLoop | None = None
         self.seconds: float | None = None
+        self._obstacle = ""
         self._recorded_at, self._retries = state.step, False
         bare = self._plan.rate is None and not self._plan.outputs
         key = _conditions(problem, policy, state) if bare else None
         if key in problem.loops:  # This saves two eager steps: the recording and its comparison.
-            rebuild, self.seconds = problem.loops[key]
+            rebuild, self.seconds, self._obstacle = problem.loops[key]
             self._loop = rebuild(self._plan)
             return
         self._prepare(state, policy.shortest)
         if key and self._loop is not None and self._loop.recorded.lasts:
             problem.loops.clear()
-            problem.loops[key] = self._loop.for_later_runs(), self.seconds
+            problem.loops[key] = self._loop.for_later_runs(), self.seconds, self._obstacle
+
+    @property
+    def executor(self) -> Executor:
+        if self._loop is None:
+            return self._other.executor
+        return "machine" if isinstance(self._loop, MachineLoop) else "replay"
+
+    @property
+    def reason(self) -> str:
+        return "" if isinstance(self._loop, MachineLoop) else self._other.reason or self._obstacle
 
     @property
     def compiled(self) -> bool:
@@ -102,10 +113,11 @@ class Recorded(Backend):
             return self._other.advance(state, stop)
         try:
             x, cost = self._loop(state.x, state.carried.get("cost"), state.step, stop)
-        except (RuntimeError, IndexError):
+        except (RuntimeError, IndexError) as error:
             # Eager steps raise it again, unless the model catches it.
             if isinstance(self._loop, MachineLoop):
                 raise
+            self._obstacle = f"A replayed step raises {type(error).__name__}."
             had_duties, self._loop = self.records or self.integrates_cost, None
             return state if had_duties else self._other.advance(state, stop)
         return state.at(stop, x) if cost is None else state.at(stop, x, cost=cost)
@@ -119,6 +131,7 @@ class Recorded(Backend):
     def _renew(self, state: State) -> None:
         compiling = isinstance(self._loop, MachineLoop) and self.policy.recompiles
         self._loop = None
+        self._obstacle = "Other code, such as a callback, changes the model between the steps."
         if compiling:
             self._prepare(state, 0.0)
             if not self.compiled and (other := self.policy.otherwise()) is not None:
@@ -137,7 +150,13 @@ class Recorded(Backend):
         tape, self._retries = recorded.tape, False
         step = tape.giving(tape.outputs[:1]).seconds(devices.tuning(state.x.device))
         self.seconds = step * state.grid.steps
-        if self.seconds >= shortest and recorded.sources is None:
+        if recorded.sources is not None:
+            self._obstacle = "The machine takes no gradients."
+        elif shortest == math.inf:
+            self._obstacle = self._obstacle or "The run resumes one that was not compiled."
+        elif self.seconds < shortest:
+            self._obstacle = "The run is too short to repay compiling for the machine."
+        else:
             most = min(_MOST_TERMS, int(self.seconds / _TERM / 2)) if shortest else _MOST_TERMS
             self._loop = self._first(lambda each: MachineLoop(each, most, step), recorded, state)
         self._loop = self._loop or self._first(ReplayLoop, recorded, state)
@@ -152,6 +171,7 @@ class Recorded(Backend):
             )
         except Unrecordable as refusal:
             self._retries = isinstance(refusal, ChangesState)
+            self._obstacle = _sentence("The step cannot be recorded", refusal)
             return None
 
     def _first(
@@ -166,9 +186,18 @@ class Recorded(Backend):
                 loop = build(candidate)
                 loop.verify(state.x, state.step)
                 return loop
-            except (Unsupported, Unrecordable):
-                continue
+            except Unsupported as refusal:
+                self._obstacle = _sentence("The machine cannot run the step", refusal)
+            except Unrecordable as refusal:
+                self._obstacle = _sentence("The step cannot be recorded", refusal)
         return None
+
+
+def _sentence(outcome: str, refusal: Exception) -> str:
+    """One sentence with the cause of a refusal, and with the user's line if that is noted."""
+    cause = (str(refusal).splitlines() or [""])[0].rstrip(".")
+    lines = "".join(f" ({note})" for note in getattr(refusal, "__notes__", ()))
+    return f"{outcome}: {cause[:1].lower()}{cause[1:]}{lines}."
 
 
 def _conditions(problem: Problem, policy: Policy, state: State) -> Hashable:

@@ -9,7 +9,6 @@ from torchmv.checks.particles import non_finite
 from torchmv.errors import DivergenceError
 from torchmv.measure.guard import GuardedError
 from torchmv.snapshot import restoring_state
-from torchmv.solver.backends.carrying import Carrying
 from torchmv.solver.backends.eager import Eager
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import Backend, State
@@ -70,7 +69,7 @@ class FinitenessCheck(Scheduled):
 
     def _raise_hidden_error(self, before: State) -> None:
         """Take the step eagerly, since a recorded or compiled one gives NaN for some errors."""
-        if isinstance(self.backend, Eager | Carrying):
+        if self.backend.executor == "eager":
             return
         try:
             with restoring_state(self._eager.stepper):
