@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmv import _torch
-from torchmv.checks.comparison import quasi_random
+from torchmv.checks.comparison import largest_along, quasi_random
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import displaced, moving
 from torchmv.coefficients.values import Evaluation
@@ -257,9 +257,9 @@ def _is_nonlinear_in_batches(probe: Probe) -> bool:
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             first, second, both = drift(x, 0), drift(x, 1), drift(x, 0, 1)
             # Rounding is relative to the terms that cancel in the mean, and to the particles.
-            size = torch.maximum(first.abs() + second.abs(), x.abs()).nan_to_num(0, 0).max()
+            size = largest_along(torch.maximum(first.abs() + second.abs(), x.abs()), -1)
             rounding = 100 * torch.finfo(x.dtype).eps * size
-            slack = rounding + 1e-3 * (first - second).abs().nan_to_num(0, 0).max()
+            slack = rounding + 1e-3 * largest_along(first - second, -1)
             nonlinear = _torch.any_set((both - (first + second) / 2).abs() > slack)
             if nonlinear and _identical(first, drift(x, 0)):
                 return True
@@ -279,5 +279,5 @@ def _differs(a: Tensor, b: Tensor) -> bool:
     """Whether two tensors differ by more than sums in another order would."""
     if a.shape != b.shape or not (a.is_floating_point() or a.is_complex()):
         return not _identical(a, b)
-    slack = torch.finfo(a.dtype).eps ** 0.25 * a.abs().nan_to_num(0, 0).max()
+    slack = torch.finfo(a.dtype).eps ** 0.25 * largest_along(a, -1)
     return _torch.any_set((a - b).abs() > slack)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import differs, quasi_random
+from torchmv.checks.comparison import differs, differs_along, nudges, quasi_random
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import as_time, diffusion_at, drift_at
 from torchmv.errors import ShapeError
@@ -90,7 +90,7 @@ class Probe:
     @classmethod
     def _near(cls, model: McKeanVlasovSDE, times: tuple[Tensor, ...], x: Tensor) -> Probe:
         """The probe just above ``x`` or, if the model refuses that, just below or at ``x``."""
-        offset = (x.abs() + 1) * 1e-3 * quasi_random(x)
+        offset = nudges(x)
         for points in (displaced(model, x, offset), displaced(model, x, -offset)):
             try:
                 return cls._at(model, times, points)
@@ -249,7 +249,10 @@ class Probe:
         for old, new in zip(before, after, strict=True):
             if old is not None and new is not None:
                 shape = (*x.shape[:-1], *old.shape[x.ndim - 1 :])
-                if differs(old.expand(shape)[rows], new.expand(shape)[rows], 100):
+                a, b = old.expand(shape)[rows], new.expand(shape)[rows]
+                # A coordinate in small units would hide behind the rounding of the others.
+                coordinates, share = x.ndim - 1 - len(shape), torch.finfo(x.dtype).eps ** 0.5
+                if differs(a, b, 100) or differs_along(a, b, coordinates, share):
                     return True
         return False
 

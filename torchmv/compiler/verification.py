@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import quasi_random
-from torchmv.coefficients.constants import displaced, moving
+from torchmv.checks.comparison import coordinate_sizes, largest_along, nudges, quasi_random
+from torchmv.coefficients.constants import displaced
 from torchmv.errors import CompileError
 from torchmv.model import McKeanVlasovSDE
 
@@ -27,16 +27,16 @@ def verify(
     """
     x, weights = x.detach(), quasi_random(x)
     try:  # Perturb x, since rounding would break ties, such as those of a start at one point.
-        point = displaced(model, x, (x.abs() + 1) * 1e-3 * weights)
+        point = displaced(model, x, nudges(x))
         expected = _outcome(eager, point, weights, sources)
     except Exception:  # The perturbed point is outside the model's domain.
         point, expected = x, _outcome(eager, x, weights, sources)
     found = _outcome(compiled, point, weights, sources)
     eps = torch.finfo(x.dtype).eps
     relative, rounding = eps**0.4, 256 * eps
-    size = moving(model, point).abs().max()
     change = (expected[0] - point).nan_to_num(0, 0, 0).abs()
-    if _differ(found[0], expected[0], relative * change.max() + rounding * size):
+    tolerance = relative * largest_along(change, -1) + rounding * coordinate_sizes(point)
+    if _differ(found[0], expected[0], tolerance):
         raise CompileError("The compiled step differs from the eager one. Use compile=False.")
     # A gradient is a sum over the particles, whose terms may cancel.
     floors = [0.0, *[rounding * change.sum()] * len(sources or ())]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmv import devices, memory
+from torchmv.checks.comparison import coordinate_sizes, largest_along
 from torchmv.machine import assembly, dtypes
 from torchmv.machine.arrays import ATOMS, PARTICLES, Array, Source
 from torchmv.machine.assembly import CHUNK, Program, Store
@@ -262,9 +263,12 @@ class MachineLoop:
             name: (value.unsqueeze(0), np.zeros(1, np.int64)) for name, value in found.items()
         }
         after = self._run(point, step, step + 1, targets, t)
-        eps, size = torch.finfo(x.dtype).eps, point.abs().max()
+        eps = torch.finfo(x.dtype).eps
         for ours, theirs in zip([after, *found.values()], expected, strict=True):
-            change = (theirs - point if ours is after else theirs).nan_to_num(0, 0, 0).abs().max()
+            if ours is after:  # Each coordinate has its own unit.
+                change, size = largest_along(theirs - point, -1), coordinate_sizes(point)
+            else:
+                change, size = theirs.nan_to_num(0, 0, 0).abs().max(), point.abs().max()
             close = (ours - theirs).abs() <= eps**0.6 * change + 64 * eps * size
             wrong = ~close & (theirs.isfinite() | ours.isfinite())
             if int(wrong.sum()) > _OUTLIERS * wrong.numel():

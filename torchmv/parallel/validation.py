@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv.checks.comparison import quasi_random
+from torchmv.checks.comparison import coordinate_sizes, largest_along, quasi_random
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import Evaluation, diffusion_at, drift_at
@@ -140,9 +140,14 @@ class ShardingCheck:
         if same and whole.numel():
             # Sums in another order differ by rounding, which matters if the terms cancel.
             a, b = (torch.view_as_real(z.to(torch.complex128)) for z in (part, whole))
-            scale = b.nan_to_num(0, 0, 0).abs().max().item()
-            slack = eps**0.5 * scale + 100 * eps * self.whole.abs().max().item()
-            same = torch.allclose(a, b, 0, slack, equal_nan=True)
+            scale, size = b.nan_to_num(0, 0, 0).abs().max(), self.whole.abs().max()
+            coordinates = self.whole.ndim - 1
+            if whole.shape[coordinates : coordinates + 1] == self.whole.shape[-1:]:
+                # A coordinate in small units would hide behind the rounding of the others.
+                scale = largest_along(b, coordinates)
+                size = coordinate_sizes(self.whole).view_as(scale)
+            slack = eps**0.5 * scale + 100 * eps * size
+            same = bool((((a - b).abs() <= slack) | (a == b) | (a.isnan() & b.isnan())).all())
         if self.shards.processes.reduce_counts(int(not same))[0]:
             raise ValueError(
                 f"On a shard, {name} differs from its value in one process, so it cannot be "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import quasi_random
+from torchmv.checks.comparison import nudges
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import Evaluation
 from torchmv.noise.driver import Driver
@@ -185,8 +185,7 @@ def trial_point(recorded: RecordedStep, x: Tensor, step: int) -> Trial:
     t, x, step = plan.time(last), x.detach(), min(step + 1, last)
     with restoring_state(*plan.roots):
         try:  # Distinct particles, since rounding would break the ties of a start at one point.
-            offset = (x.abs() + 1) * 1e-3 * quasi_random(x)
-            point = displaced(plan.stepper.model, x, offset).contiguous()
+            point = displaced(plan.stepper.model, x, nudges(x)).contiguous()
             return Trial(t, point.requires_grad_(tracking), step, plan.evaluate(t, point, step))
         except Exception as error:
             raise Unrecordable("The model refuses particles near its own.") from error
