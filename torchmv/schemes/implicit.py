@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import quasi_random
+from torchmv.checks.comparison import largest_along, quasi_random
 from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.constants import constant_count, displaced, moving, with_constants
 from torchmv.coefficients.evaluation import Coefficients
@@ -73,18 +73,22 @@ class Implicit(Stepper):
         if not probe.has_values or _torch.is_transformed(probe.x):
             return False
         t, x, eps = probe.times[-1], probe.x, torch.finfo(probe.x.dtype).eps
-        move = (x.abs() + 1e-3) * (quasi_random(x) - 0.5).sign() * eps**0.75
+        sizes = x.abs() + 1e-3 * largest_along(x, -1)
+        move = sizes * (quasi_random(x) - 0.5).sign() * eps**0.75
 
-        def error(y: Tensor) -> Tensor:
+        def drift_and_error(y: Tensor) -> tuple[Tensor, Tensor]:
             right = self.implicit_drift(t, y, ProbeMeasure(y))
             gap = (_StageDrift(self, t, ProbeMeasure(x))(y) - right).abs()
-            return gap.where(gap > eps**0.25 * right.abs().max() + 1e3 * move.abs().max(), 0)
+            return right, gap.where(gap > eps**0.25 * largest_along(right, -1), 0)
 
         try:
-            near = error(displaced(self.model, x, move))
+            near_drift, near = drift_and_error(displaced(self.model, x, move))
             if not near.any():
                 return False
-            return bool((near > error(displaced(self.model, x, 16 * move)) / 2).any())
+            far_drift, far = drift_and_error(displaced(self.model, x, 16 * move))
+            # Where the terms of the drift cancel, its change over the move bounds its rounding.
+            rounding = 16 * largest_along(far_drift - near_drift, -1)
+            return bool(((near > far / 2) & (near > rounding)).any())
         except Exception:  # The points are outside the model's domain.
             return False
 
@@ -106,7 +110,10 @@ class Implicit(Stepper):
         def change(y: Tensor) -> Tensor:
             return increment.dt * moving(model, drift(with_constants(y, x)))
 
-        root = newton.fixed_point(change, moving(model, c), moving(model, x), anywhere)
+        def mean(values: Tensor) -> Tensor:
+            return mu.average(values, values.ndim - 2)
+
+        root = newton.fixed_point(change, moving(model, c), moving(model, x), anywhere, mean)
         if _torch.has_values(x) and _torch.any_set(anywhere(root.unsolved)):
             sizes = root.residual.nan_to_num(math.inf, math.inf).where(root.unsolved, 0.0)
             residual = largest(mu.maximum(sizes))

@@ -30,7 +30,7 @@ class Root:
     residual: Tensor
 
 
-def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
+def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map, mean: Map) -> Root:
     """Solve y = c + g(y) from ``start``, to rounding.
 
     First and second derivatives of ``y`` are those of the implicit function, in ``c`` and in
@@ -39,6 +39,7 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
     Args:
         g: acts on each row of ``(..., N, d)`` alone.
         anywhere: tells for flags ``(..., N, 1)`` whether any is set in a replica, ``(..., 1, 1)``.
+        mean: averages ``(..., N, d)`` over the particles of each replica.
     """
 
     def residual(y: Tensor) -> Tensor:
@@ -50,7 +51,8 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
     # A replica that has already diverged passes through, for the solver to report as such.
     alive = anywhere(_every(c.isfinite()).logical_not()).logical_not()
     with torch.no_grad():
-        search = _Search(lambda y: residual(y).detach(), c.detach(), start.detach(), alive)
+        unit = mean(torch.maximum(c.abs(), start.abs()).detach())
+        search = _Search(lambda y: residual(y).detach(), c.detach(), start.detach(), alive, unit)
         has_values = _torch.has_values(c)
         for remaining in reversed(range(ITERATIONS if has_values else _WITHOUT_VALUES)):
             search.linearise(_jacobian(g, search.y))
@@ -58,6 +60,7 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map) -> Root:
                 break
             if remaining % _RENEWAL == 0:
                 search.renew()
+                search.detect_staircase(1 + remaining / ITERATIONS)
             search.advance()
     # At a root, each further step with the Jacobian held fixed gets one more derivative right.
     y = search.y
@@ -72,15 +75,22 @@ class _Search:
     A trial point is accepted if the next correction, with the same Jacobian, is shorter; that test
     does not depend on the scales of the equations. The step length halves after a refusal, and
     doubles while corrections keep their direction and size, as they do far out on a steep drift.
+
+    ``unit`` is the ordinary size of each coordinate, to which a stalled search's residual is held.
     """
 
     inverse: Tensor
     _guide: Tensor
     _scalar: Tensor
     _close: Tensor
+    _matrix: Tensor
 
-    def __init__(self, residual: Map, c: Tensor, start: Tensor, unsolved: Tensor) -> None:
+    def __init__(
+        self, residual: Map, c: Tensor, start: Tensor, unsolved: Tensor, unit: Tensor
+    ) -> None:
         self.residual, self.c = residual, c
+        self._unit = unit
+        self._staircase = torch.zeros_like(c, dtype=torch.bool)
         self.y, self.r, self.unsolved = start, residual(start), unsolved
         self.smallest = _size(self.r)
         precision = torch.finfo(c.dtype)
@@ -94,7 +104,7 @@ class _Search:
     def linearise(self, slope: Tensor) -> None:
         """Take in ∇g at the iterates, and see which of them are roots."""
         slope = slope.nan_to_num(0.0, 0.0, 0.0)
-        matrix = self._identity - slope
+        self._matrix = matrix = self._identity - slope
         inverse, sign = _invert(matrix)
         self.inverse = inverse.where(sign != 0, self._identity)
         # Where an eigenvalue is negative, Newton's direction leads to a root that does not tend to
@@ -109,9 +119,15 @@ class _Search:
         tolerance, scale = self._tolerance, self.y.abs() + self.c.abs()
         allowed = tolerance * scale + _times(tolerance * slope.abs(), self.y.abs())
         # Terms that cancel inside g leave rounding that no size seen here accounts for. It shows
-        # as a stall, after which a small absolute residual is enough.
-        floor = (tolerance**0.5 * scale * (self._stalls >= 4)).clamp(max=tolerance)
-        allowed = allowed + floor.masked_fill(self._stalls >= 64, tolerance)
+        # as a stall, after which a residual that is small beside the other particles is enough.
+        relative = tolerance**0.5 * scale * (self._stalls >= 4)
+        floor = relative.minimum(tolerance * self._unit)
+        # If all particles have decayed, nothing shows how large those terms are, so they count as
+        # 1. That must not excuse a smooth equation in small units that has no root.
+        absolute = tolerance * self._unit.clamp(min=1)
+        last_resort = absolute.where(self._staircase, relative.minimum(absolute))
+        last_resort = last_resort.maximum(tolerance * self._unit.clamp(max=1))
+        allowed = allowed + last_resort.where(self._stalls >= 64, floor)
         self._close = _every(self.r.abs() <= allowed.clamp(max=self._huge))
         # A stiff term allows a residual that can hide a slow direction. So the correction must be
         # small too, unless rounding keeps it from shrinking.
@@ -124,6 +140,25 @@ class _Search:
         r = self.residual(self.y)
         changed = _every(r == self.r).logical_not() & _every(r.isfinite())
         self.r, self._length = r.where(changed, self.r), self._length.masked_fill(changed, 1.0)
+
+    def detect_staircase(self, stretch: float) -> None:
+        """Note where rounding makes g a staircase, as it does 1 − exp(y) for a tiny y.
+
+        A smooth g follows its slope over a short move, and one with a jump does so on one side.
+        ``stretch`` varies the move, since the stairs may happen to line up with one.
+        """
+        eps, size = torch.finfo(self.y.dtype).eps, self.y.abs() + self.c.abs()
+        slope = (self._identity - self._matrix).abs()
+        share = stretch * eps ** (1 / 3)
+        length = share * (size + self.r.abs() / (1 + slope.diagonal(0, -2, -1)))
+        allowed = 8 * eps * (size + _times(slope, self.y.abs())) + share / 10 * self.r.abs()
+        staircase = self.unsolved
+        for move in (length, -length):
+            first, second, third = (self.residual(self.y + k * move) for k in (1, 2, 3))
+            # This is the slope at y of the parabola through the three points.
+            change = (8 * second - 3 * third - 5 * first) / 2
+            staircase = staircase & ((change - _times(self._matrix, move)).abs() > allowed)
+        self._staircase = self._staircase | staircase
 
     def advance(self) -> None:
         """Try one new point for each unsolved particle."""
