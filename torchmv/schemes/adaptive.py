@@ -21,15 +21,16 @@ from torchmv.schemes.taming import norm
 class AdaptiveEuler(Stepper):
     """`Euler` on sub-steps. It halves δ until, at the start of a sub-step h, every particle has
 
-        h |b(t, x, μ)| ≤ min(tolerance · δ, 1/2) · (1 + |x|).
+        h |b(t, x, μ)| ≤ min(tolerance · δ, 1/2) · (radius + |x|).
 
     Strong order 1/2 in δ. The particles of a replica share their sub-steps, and the measure is
     renewed at each. Replicas choose theirs independently.
 
     Args:
-        tolerance: the rate |b| / (1 + |x|) up to which a step is taken whole.
+        tolerance: the rate |b| / (radius + |x|) up to which a step is taken whole.
         floor: the shortest sub-step, as a fraction of δ. Below it, `StepError` is raised.
         max_substeps: the most sub-steps of one replica in one step, with the same error.
+        radius: the size of ordinary states.
 
     Example:
         >>> import torch, torchmv as mv
@@ -40,6 +41,7 @@ class AdaptiveEuler(Stepper):
 
     order = 0.5
     traceable = False
+    radius = 1.0  # An older pickle has none of its own.
 
     def __init__(
         self,
@@ -47,11 +49,14 @@ class AdaptiveEuler(Stepper):
         tolerance: float = 1.0,
         floor: float = 1e-9,
         max_substeps: int = 100_000,
+        *,
+        radius: float = 1.0,
     ) -> None:
         super().__init__(model)
         self.tolerance = arguments.positive("tolerance", tolerance)
         self.floor = arguments.positive("floor", floor)
         self.max_substeps = arguments.integer("max_substeps", max_substeps)
+        self.radius = arguments.positive("radius", radius)
         if not 2.0**-MAX_DEPTH <= self.floor <= 1:
             raise ValueError(
                 f"floor is a fraction of the step, from {2.0**-MAX_DEPTH:.2g} to 1; got {floor!r}."
@@ -59,6 +64,16 @@ class AdaptiveEuler(Stepper):
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         return _Bisection(self, as_time(t, x), x, increment).finish()
+
+    def rates(self, x: Tensor, drift: Tensor) -> Tensor:
+        """Each particle's |b| / (radius + |x|), ``(..., N, 1)``."""
+        size = norm(moving(self.model, x.detach()))
+        # Halving cannot help a non-finite drift, so take the step and let the solver report it.
+        return (norm(drift.detach()) / (self.radius + size)).nan_to_num(0.0, 0.0)
+
+    def reach(self, step_size: float) -> float:
+        """The largest product of a sub-step's length and a particle's rate."""
+        return min(self.tolerance * step_size, 0.5)
 
     def substep(self, at: Coefficients, interval: Interval) -> Tensor:
         """x + b h + the noise of the ``interval``, if it has any."""
@@ -69,7 +84,9 @@ class AdaptiveEuler(Stepper):
         return at.noise
 
     def extra_repr(self) -> str:
-        return f"tolerance={self.tolerance}, floor={self.floor}, max_substeps={self.max_substeps}"
+        limits = f"floor={self.floor}, max_substeps={self.max_substeps}"
+        radius = "" if self.radius == 1 else f", radius={self.radius}"
+        return f"tolerance={self.tolerance}, {limits}{radius}"
 
 
 class AdaptiveMilstein(AdaptiveEuler):
@@ -94,8 +111,10 @@ class AdaptiveMilstein(AdaptiveEuler):
         floor: float = 1e-9,
         max_substeps: int = 100_000,
         lions: bool = True,
+        *,
+        radius: float = 1.0,
     ) -> None:
-        super().__init__(model, tolerance, floor, max_substeps)
+        super().__init__(model, tolerance, floor, max_substeps, radius=radius)
         self.lions = arguments.flag("lions", lions)
 
     def _noise(self, at: Coefficients) -> Tensor:
@@ -107,7 +126,7 @@ class AdaptiveMilstein(AdaptiveEuler):
 
 @dataclass(frozen=True)
 class _Point:
-    """The particles at a time, with each one's rate |b| / (1 + |x|) and each replica's fastest."""
+    """The particles at a time, with each one's rate and each replica's fastest."""
 
     elapsed: float
     at: Coefficients
@@ -120,7 +139,7 @@ class _Bisection:
 
     def __init__(self, scheme: AdaptiveEuler, t: Tensor, x: Tensor, increment: Increment) -> None:
         self.scheme, self.t, self.x, self.increment = scheme, t, x, increment
-        self.reach = min(scheme.tolerance * increment.delta, 0.5)
+        self.reach = scheme.reach(increment.delta)
         self.substeps = torch.ones((*x.shape[:-2], 1, 1), dtype=torch.int64, device=x.device)
 
     def finish(self) -> Tensor:
@@ -130,9 +149,7 @@ class _Bisection:
 
     def _point(self, elapsed: float, x: Tensor) -> _Point:
         at = self.scheme.evaluate(self.t + elapsed, x, self.increment)
-        # Halving cannot help a non-finite drift, so take the step and let the solver report it.
-        size = norm(moving(at.model, x.detach()))
-        rates = (norm(at.drift.detach()) / (1 + size)).nan_to_num(0.0, 0.0)
+        rates = self.scheme.rates(x, at.drift)
         return _Point(elapsed, at, rates, at.mu.maximum(rates))
 
     def _cross(self, start: _Point, interval: Interval, active: Tensor) -> Tensor:
@@ -162,9 +179,10 @@ class _Bisection:
             return
         rate = largest(start.fastest.where(stuck, 0.0))
         reason = (
-            f"at t = {float(start.at.t):.6g}, |drift| / (1 + |x|) = {rate:.3g} calls for {limit}. "
-            "The solution may blow up there. If it does not, use an implicit scheme, raise "
-            f"tolerance={scheme.tolerance:g}, or relax that limit."
+            f"at t = {float(start.at.t):.6g}, |drift| / ({scheme.radius:g} + |x|) = {rate:.3g} "
+            f"calls for {limit}. The solution may blow up there. If it does not, use an implicit "
+            f"scheme, raise tolerance={scheme.tolerance:g} to the model's ordinary rate per unit "
+            f"of time and radius={scheme.radius:g} to the size of its states, or relax that limit."
         )
         failed = stuck & (start.rates > self.reach / dt)
         raise StepError.at(self.t, self.x, self.increment, failed, reason)

@@ -11,9 +11,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmv.checks.comparison import extents
 from torchmv.coefficients.constants import moving, with_constants, without_last
 from torchmv.coefficients.values import Diffusion, diffusion_at
 from torchmv.noise.brownian import BrownianDriver
+from torchmv.noise.fields import Field
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.accuracy.sample import Sample, measure, spread
 
@@ -24,6 +26,45 @@ _ROWS = 4
 _ORDER_STATISTICS = ("Sort", "Median", "Nanmedian", "Kthvalue", "Topk")
 # Over a long move, an atom must keep this share of its slope to count. A maximum keeps half.
 _PERSISTENT = 0.4
+# From this step size on, the truncation's budget would allow areas of zero. The unit of time is
+# then not the model's own, and the checks measure a step against the horizon instead.
+_LONG_STEP = 0.25
+
+
+def time_unit_warning(driver: BrownianDriver) -> str | None:
+    """What to tell the user if the run's areas were too coarse because its steps are long."""
+    grid, system = driver.grid, driver.system
+    errors = [0.0]
+    if driver.drawn & {Field.OWN, Field.MIXED, Field.COMMON}:
+        size = system.shape[-1] + system.common
+        errors.append(driver.areas.error(driver.terms, size) / driver.ratio)
+    if driver.drawn & {Field.LEGENDRE, Field.DENSE}:
+        errors.append(2 * _cross_error(driver) / system.particles)
+    budget = max(1.0, driver.path.tolerance) ** 2 / grid.steps
+    if grid.dt < _LONG_STEP or max(errors) <= _MARGIN * budget:
+        return None
+    return (
+        f"The Lévy areas are truncated for steps that are much shorter than 1, but a "
+        f"step lasts {grid.dt:.3g}, so Milstein's scheme falls to strong order 1/2. Measure "
+        f"time in a longer unit, or pass {_advice((grid.dt * grid.steps) ** -0.5)}"
+    )
+
+
+def _cross_error(driver: BrownianDriver) -> float:
+    """The mean-square error of an area between two particles, in units of δ²."""
+    particles, m = driver.system.particles, driver.system.shape[-1]
+    if driver.matrix_free:
+        return driver.areas.cross_error(driver.legendre_terms(driver.ratio), particles, m)
+    return driver.areas.cross_error(driver.terms, particles, m) / driver.ratio
+
+
+def _advice(tolerance: float) -> str:
+    unit = 10.0 ** math.floor(math.log10(tolerance))
+    tolerance = math.floor(tolerance / unit) * unit
+    return (
+        f"noise=BrownianPath(seed, steps, tolerance={tolerance:.1g}), or set levy_tolerance in "
+        "the command. This keeps the seed's increments and draws more terms of the areas."
+    )
 
 
 class AreaCheck:
@@ -37,13 +78,9 @@ class AreaCheck:
     def __init__(self, scheme: Stepper, driver: BrownianDriver) -> None:
         self.model, self.driver, grid = scheme.model, driver, driver.grid
         self.tolerance = max(1.0, driver.path.tolerance)
-        particles, m = driver.system.particles, driver.system.shape[-1]
-        if driver.matrix_free:
-            error = driver.areas.cross_error(driver.legendre_terms(driver.ratio), particles, m)
-        else:
-            error = driver.areas.cross_error(driver.terms, particles, m) / driver.ratio
-        self.needed = error / (self.tolerance**2 * max(grid.dt, 1 / grid.steps) / 2)
-        self.horizon = min(1.0, grid.dt * grid.steps)
+        span = grid.dt * grid.steps
+        self.horizon = span if grid.dt >= _LONG_STEP else min(1.0, span)
+        self.needed = _cross_error(driver) / (self.tolerance**2 * grid.dt / self.horizon / 2)
 
     @property
     def at_risk(self) -> bool:
@@ -66,13 +103,14 @@ class AreaCheck:
             weights = _combination(entries.detach())
             values = (entries[..., rows, :] * weights).sum(-1)
             # Most diffusions read so many atoms that one pass over all rows rules a warning out.
-            pooled = moving(self.model, _slope(values, atoms))
+            units = extents(atoms.detach())
+            pooled = moving(self.model, _slope(values, atoms) * units)
             if _effective(_length(pooled)) * _MARGIN >= self.needed * len(rows):
                 return None
             slopes = torch.stack([_slope(value, atoms) for value in values.unbind(-1)])
-        slopes = moving(self.model, slopes)
-        if _effective(_length(slopes)) * _MARGIN >= self.needed:
+        if _effective(_length(moving(self.model, slopes * units))) * _MARGIN >= self.needed:
             return None
+        slopes = moving(self.model, slopes)
 
         def diffusion(x: Tensor, atoms: Tensor) -> Diffusion:
             undo()
@@ -102,15 +140,11 @@ class AreaCheck:
     def message(self, effective: float) -> str:
         """What to tell the user, with a tolerance that meets the budget for so few atoms."""
         particles = self.driver.system.particles
-        tolerance = self.tolerance * math.sqrt(effective / particles)
-        unit = 10.0 ** math.floor(math.log10(tolerance))
-        tolerance = math.floor(tolerance / unit) * unit
+        tolerance = self.tolerance * math.sqrt(effective / particles / max(1.0, self.horizon))
         return (
             f"The diffusion depends on only about {effective:.2g} of the {particles} particles, "
             "but the Lévy areas between particles are truncated for a mean over all of them, so "
-            "Milstein's scheme falls to strong order 1/2. Pass "
-            f"noise=BrownianPath(seed, steps, tolerance={tolerance:.1g}), or set levy_tolerance in "
-            "the command. This keeps the seed's increments and draws more terms of the areas."
+            f"Milstein's scheme falls to strong order 1/2. Pass {_advice(tolerance)}"
         )
 
 
@@ -124,7 +158,7 @@ def _entries(diffusion: Diffusion, x: Tensor) -> Tensor:
 
 def _combination(entries: Tensor) -> Tensor:
     """Weights that combine all entries into one number of size about 1, each scaled by its RMS."""
-    sizes = entries.flatten(0, -2).square().mean(0).sqrt()
+    sizes = entries.flatten(0, -2).double().square().mean(0).sqrt().to(entries.dtype)
     if len(sizes) > 1:  # Unequal weights keep opposite entries from cancelling.
         mixture = 1 + torch.arange(len(sizes), device=sizes.device).to(sizes).cos() / 2
         sizes = sizes * mixture[sizes > 0].norm() / mixture

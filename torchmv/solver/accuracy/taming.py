@@ -157,11 +157,12 @@ class TamingCheck:
 
 def _amplitude(diffusion: Diffusion, x: Tensor) -> Tensor:
     """The standard deviation that the noise gives each coordinate in a unit of time."""
-    variance = torch.zeros_like(without_last(x, diffusion.constant))
-    if (own := diffusion.own) is not None:
-        variance = variance + (own.square() if diffusion.diagonal else own.square().sum(-1))
+    variance = torch.zeros_like(without_last(x, diffusion.constant), dtype=torch.float64)
+    if diffusion.own is not None:
+        squares = diffusion.own.double().square()
+        variance = variance + (squares if diffusion.diagonal else squares.sum(-1))
     if diffusion.common is not None:
-        variance = variance + diffusion.common.square().sum(-1)
+        variance = variance + diffusion.common.double().square().sum(-1)
     return with_zeros(variance.detach().sqrt(), diffusion.constant)
 
 

@@ -11,9 +11,11 @@ from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import Field
+from torchmv.schemes.adaptive import AdaptiveEuler
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
-from torchmv.solver.accuracy.areas import AreaCheck
+from torchmv.solver.accuracy.adaptivity import AdaptivityCheck
+from torchmv.solver.accuracy.areas import AreaCheck, time_unit_warning
 from torchmv.solver.accuracy.sample import Sample, gathered
 from torchmv.solver.accuracy.taming import TamingCheck
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
@@ -22,17 +24,17 @@ from torchmv.solver.problem import Problem
 
 # The fewest steps between two reviews, and the most reviews after the first.
 _FEWEST_STEPS, _MOST_REVIEWS = 64, 16
-_skip_taming: ContextVar[bool] = ContextVar("studying", default=False)
+_coarse_on_purpose: ContextVar[bool] = ContextVar("studying", default=False)
 
 
 @contextlib.contextmanager
 def coarse_on_purpose() -> Iterator[None]:
-    """Leave taming unchecked in the block, for a study that measures the error of coarse steps."""
-    token = _skip_taming.set(True)
+    """Leave the step size unchecked in the block, for a study of the error of coarse steps."""
+    token = _coarse_on_purpose.set(True)
     try:
         yield
     finally:
-        _skip_taming.reset(token)
+        _coarse_on_purpose.reset(token)
 
 
 class Review(Scheduled):
@@ -56,18 +58,22 @@ class Review(Scheduled):
         self._carried = problem.carried
         self.taming: TamingCheck | None = None
         self.areas: AreaCheck | None = None
+        self.adaptivity: AdaptivityCheck | None = None
         self.period: int | None = None
+        checks_steps = not _coarse_on_purpose.get()
         for scheme in stepper.modules():
             if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
                 continue
-            if self.taming is None and TamingCheck.applies_to(scheme) and not _skip_taming.get():
+            if self.taming is None and TamingCheck.applies_to(scheme) and checks_steps:
                 self.taming = TamingCheck(scheme, driver.grid)
+            if isinstance(scheme, AdaptiveEuler) and checks_steps:
+                self.adaptivity = AdaptivityCheck(scheme)
             lions = scheme.differentiates and getattr(scheme, "lions", True)
             uneven = lions and scheme.check_findings(problem.probe.times[0], problem.x0).uneven
             if uneven and isinstance(driver, BrownianDriver):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
-        if self.taming or self.areas:
+        if self.taming or self.areas or self.adaptivity:
             fewest = max(_FEWEST_STEPS, schedule.interval // 2) if hurried else _FEWEST_STEPS
             steps = max(fewest, driver.grid.steps // _MOST_REVIEWS)
             self.period = 1 << (steps - 1).bit_length()
@@ -79,6 +85,21 @@ class Review(Scheduled):
         self._waiting = [state]
 
     def __call__(self, state: State) -> None:
+        self._review(state)
+        # Only at the end are the worst state and the areas that the steps have drawn known.
+        if state.last and _torch.has_values(state.x) and self.shards.processes.rank == 0:
+            for warning in filter(None, self._final_warnings()):
+                warn_caller(warning, AccuracyWarning)
+
+    def _final_warnings(self) -> Iterator[str | None]:
+        if self.adaptivity is not None:
+            yield self.adaptivity.warning()
+        if isinstance(self.driver, BrownianDriver) and (warning := time_unit_warning(self.driver)):
+            yield warning
+        elif self.areas is not None and self._fewest is not None:
+            yield self.areas.message(self._fewest)
+
+    def _review(self, state: State) -> None:
         due, self._waiting = self._waiting, []
         if self.period is None:
             return
@@ -96,15 +117,12 @@ class Review(Scheduled):
         if warning is not None:
             self.taming = None
             warn_caller(warning, AccuracyWarning)
-        if state.last and self.areas is not None and self._fewest is not None:
-            # Only now is the worst state known.
-            warn_caller(self.areas.message(self._fewest), AccuracyWarning)
 
     def _examine(self, states: list[State]) -> str | None:
-        """Note the effective number of atoms, and return the first warning about taming."""
+        """Note what the final warnings need, and return the first warning about taming."""
         grid, taming, warning = self.driver.grid, self.taming, None
         areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
-        if taming is None and areas is None:
+        if taming is None and areas is None and self.adaptivity is None:
             return None
         with restoring_state(self.stepper) as before:
             undo = before.restore
@@ -121,6 +139,9 @@ class Review(Scheduled):
                             warning = _taming_warning(taming, whole, undo)
                     if areas is not None and (few := _too_few(areas, whole, undo)) is not None:
                         self._fewest = min(few, self._fewest or few)
+                    if self.adaptivity is not None:
+                        with values_only():
+                            self.adaptivity.note(whole, grid.length(step), undo)
         return warning
 
     def _surroundings(self, state: State) -> Surroundings:
