@@ -19,7 +19,8 @@ def bounded(values: np.ndarray) -> np.ndarray:
 def moderate_times(xs: np.ndarray) -> np.ndarray:
     """For values (T, n), whether each time comes before a blow-up."""
     sizes = np.maximum.accumulate(np.abs(np.nan_to_num(xs)).max(axis=1))
-    return sizes <= BLOW_UP * max(sizes[0], 1.0)
+    first = sizes[np.argmax(sizes > 0)]  # A start at zero says nothing about the unit.
+    return sizes <= BLOW_UP * max(first, 1.0)
 
 
 def draw_paths(axes: Axes, ts: np.ndarray, xs: np.ndarray, mean: np.ndarray) -> None:

@@ -248,9 +248,13 @@ def _bandwidth(mu: Measure, bandwidth: Bandwidth) -> Tensor:
     mean = mu.mean()
     d = mean.shape[-1]
     if bandwidth is None:
-        variance = mu.var()
-        round_off = (4 * torch.finfo(mean.dtype).eps * mean).square()
-        spread = torch.where(variance <= round_off, 1, variance).sqrt()
+        # In units of the mean deviation, the squares neither underflow nor overflow.
+        centre = torch.ops.aten.detach(mean)
+        unit = torch.ops.aten.detach(mu.expect(lambda y: (y - centre).abs()))
+        unit = torch.where(unit > 0, unit, 1)
+        variance = mu.moved((mu.local_atoms - centre) / unit).var()
+        is_point = variance <= (4 * torch.finfo(mean.dtype).eps * centre / unit).square()
+        spread = torch.where(is_point, 1, unit * torch.where(is_point, 1, variance).sqrt())
         return spread * (4 / ((d + 2) * _effective_size(mu))) ** (1 / (d + 4))
     if isinstance(bandwidth, Tensor):
         if bandwidth.shape[-1:] not in ((), (1,), (d,)):

@@ -6,7 +6,6 @@ warnings depends on that memory.
 """
 
 import collections
-import math
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -90,7 +89,8 @@ class _Run:
         )
 
     def _ends_at(self, t: float) -> bool:
-        return math.isclose(t, self.span[1], rel_tol=1e-6)
+        start, end = self.span
+        return abs(t - end) <= min(1e-6 * abs(end), 0.01 * (end - start))
 
     def _is_affine_in_final(self, sample: np.ndarray) -> bool:
         """Whether the sample is the final one after a shift, a scaling and a little jitter."""

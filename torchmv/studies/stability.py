@@ -60,7 +60,7 @@ class Moments:
 
     def table(self) -> list[Row]:
         """Average over all replicas, since leaving out diverged ones would hide the instability."""
-        scale = self.final.amax(0).clamp_min(1.0)
+        scale = self.final.amax(0).clamp_min(torch.finfo(self.final.dtype).tiny)
         _, half = jackknife(lambda mean: mean, self.final / scale)
         mean, half = self.final.mean(0), half * scale
         columns = {
@@ -198,7 +198,9 @@ def stability(
 
     def moment(mu: EmpiricalMeasure) -> Tensor:
         states = moving(first.model, mu.local_atoms)
-        return mu.expect(lambda _: torch.linalg.vector_norm(states, dim=-1, keepdim=True) ** p)
+        # A float32 moment of states in real units could underflow, or overflow like a divergence.
+        norms = torch.linalg.vector_norm(states, dim=-1, keepdim=True, dtype=torch.float64)
+        return mu.expect(lambda _: norms**p)
 
     def moments(scheme: Ensemble, count: int, group: range, x0: Tensor | None = None) -> Tensor:
         """Final and peak moments (replicas, 2). Diverging replicas are found by bisection."""
@@ -208,7 +210,7 @@ def stability(
             solution = scheme.solve(x0, path, count, observables={"m": moment})
         except DivergenceError:
             if len(group) == 1:
-                return x0.new_full((1, 2), math.inf)
+                return x0.new_full((1, 2), math.inf, dtype=torch.float64)
             sides = slice(len(group) // 2), slice(len(group) // 2, None)
             return torch.cat([moments(scheme, count, group[side], x0[side]) for side in sides])
         values = solution.observables["m"].flatten(1)
