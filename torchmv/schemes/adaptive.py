@@ -1,6 +1,7 @@
 """Euler and Milstein with sub-steps that shrink where the drift is large."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +42,6 @@ class AdaptiveEuler(Stepper):
 
     order = 0.5
     traceable = False
-    radius = 1.0  # An older pickle has none of its own.
 
     def __init__(
         self,
@@ -61,6 +61,9 @@ class AdaptiveEuler(Stepper):
             raise ValueError(
                 f"floor is a fraction of the step, from {2.0**-MAX_DEPTH:.2g} to 1; got {floor!r}."
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"radius": 1.0} | state)  # An older pickle has no radius.
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         return _Bisection(self, as_time(t, x), x, increment).finish()
