@@ -1,5 +1,6 @@
 """The base classes of the equations that users write."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -76,6 +77,18 @@ class StratonovichSDE(McKeanVlasovSDE):
         >>> mv.Milstein(Exponential())(0.0, x, mv.Increment(0.1, dW=0.5 * x))
         tensor([[1.6250]])
     """
+
+
+class PeriodicSDE(McKeanVlasovSDE):
+    """A model whose coefficients have periods, with which a domain must agree."""
+
+    def periods(self) -> dict[int, float]:
+        """The period of each periodic coordinate. By default the first is an angle."""
+        return {0: math.tau}
+
+    def periodic_reach(self) -> dict[int, float]:
+        """How far a cut-off reaches round the end of a period, in the coordinates that have one."""
+        return {}
 
 
 class TransportSDE(McKeanVlasovSDE):

@@ -99,6 +99,11 @@ def test_a_power_of_the_distance_vanishes_on_one_point():
     assert on_mesh(square, torch.zeros(4, 2)).abs().max() < 1e-30
 
 
+def test_a_kernel_from_a_short_table_serves_a_cloud_of_one_point():
+    found = on_mesh(lambda z: torch.arange(3.0, 0, -1)[z.abs().long()], torch.zeros(4, 1))
+    assert_close(found, torch.full((4, 1), 3.0))
+
+
 COARSE = {
     "outlier": lambda: torch.cat([normal(1000, 1, 1), torch.full((1, 2), 1e3)]),
     "askew": lambda: normal(4000, 1, 0.01) @ torch.tensor([[1, 1], [-1, 1]], dtype=F64),

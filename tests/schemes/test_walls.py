@@ -140,9 +140,13 @@ class Bouncing(mv.Positive):
         (mv.models.VlasovPoisson(), mv.Circle(0, 4 * math.pi), "confines the velocity"),
         (mv.models.CuckerSmale(), mv.Circle(0, 5), r"coordinates=\[0, 1\]"),
         (mv.models.Vicsek(), mv.Circle(0, 5), "heading"),
+        (mv.models.Vicsek(), mv.Circle(coordinates=[1]), "has the period 5"),
+        (mv.models.Vicsek(), mv.Box(0, 5, [0, 1], reflect=True), "through the walls.*at least 6"),
+        (mv.models.VlasovPoisson(), mv.Circle(coordinates=[0]), "has the period 12.566"),
+        (mv.models.KuramotoFrequencies(), mv.Circle(0, 360), "has the period 6.283"),
     ],
 )
-def test_a_domain_that_mistreats_velocities_is_warned_of(model, domain, message):
+def test_a_domain_that_does_not_suit_the_model_is_warned_of(model, domain, message):
     with pytest.warns(RuntimeWarning, match=message):
         final(mv.Constrained(mv.Euler(model), domain), torch.zeros(9, getattr(model, "dim", 2)))
 
@@ -160,6 +164,9 @@ def test_a_domain_that_mistreats_velocities_is_warned_of(model, domain, message)
         (Flight(), mv.Positive(reflect=True)),
         (Flight(), mv.Positive([0])),
         (mv.models.Vicsek(length=2 * math.pi), mv.Circle()),
+        (mv.models.Vicsek(), mv.Circle(0, 5, [0, 1])),
+        (mv.models.VlasovPoisson(), mv.Circle(0, 4 * math.pi, [0])),
+        (mv.models.Kuramoto(), mv.Circle(0, 4 * math.pi)),
     ],
 )
 def test_a_domain_that_suits_the_model_acts_as_it_is_and_in_silence(model, domain, randn):
@@ -179,6 +186,7 @@ def test_a_gradient_through_bounces_is_right_or_warned_of():
     assert torch.autograd.grad(found[0, 0], x0)[0].tolist() == [[-1, -1]]
     falling = mv.Constrained(mv.BAOAB(Gas(force=lambda x, mu: -1.0)), WALLS)
     final(falling, x0.detach())
+    torch.vmap(lambda x: final(falling, x))(x0.detach()[None])
     with pytest.warns(mv.AccuracyWarning, match="bounces"):
         final(falling, x0)
 
@@ -229,3 +237,10 @@ def test_baoab_says_by_how_much_its_diffusion_is_too_large():
         stepper = mv.Constrained(mv.BAOAB(Gas(torch.tensor([0.0, 4.0]))), WALLS)
         mv.solve(stepper, torch.zeros(3, 4), times=[0, 0.01, 1])
     final(mv.BAOAB(Gas(1.0)), x0)
+
+
+def test_baoab_refuses_a_drift_that_the_model_gains_later():
+    stepper = mv.BAOAB(Gas())
+    stepper.model.drift = lambda t, x, mu: -x
+    with pytest.raises(TypeError, match="its own drift"):
+        final(stepper, [[0, 1]])

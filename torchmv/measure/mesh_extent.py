@@ -5,6 +5,9 @@ is at least as long as the range over which the kernel is practically linear. Th
 the kernel itself, and so follows the units of each coordinate.
 """
 
+import contextlib
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,12 +26,15 @@ def side_lengths(
         return extents
     eps = torch.finfo(extents.dtype).eps
     tolerance = min(eps ** (2 / 3) * (bins / 16) ** 2, 0.01)
-    change = kernel(torch.diag_embed(extents.squeeze(-2))) - at_zero
+    change = kernel(torch.diag_embed(extents.squeeze(-2) / 2)) - at_zero
     narrow = (change.abs() < tolerance * at_zero.abs()).any(-1).unsqueeze(-2)
     if not _torch.any_set(narrow | flat):
         return extents
     extents = torch.where(flat, 0, extents)
-    linear, has_scale = _linear_ranges(kernel, extents, tolerance, bins)
+    linear, has_scale = torch.zeros_like(extents).mT, torch.zeros_like(flat).mT
+    # A kernel from a table may refuse differences far beyond the cloud.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        linear, has_scale = _linear_ranges(kernel, extents, tolerance, bins)
     # A kernel without a scale, such as a power of the distance, must not widen a side.
     shortest = linear.amin(-1).unsqueeze(-2)
     widened = torch.where(narrow & shortest.isfinite(), extents.maximum(shortest), extents)

@@ -15,7 +15,7 @@ class CuckerSmale(ReadyMadeModel, TransportSDE):
 
     Particles (..., N, 2 · space_dim) hold X and then V. Alignment conserves the mean velocity.
     For β = 0 the variance of each coordinate of V tends to σ² / (2K). `Euler` shows strong order
-    1 without taming. A step costs O(N²).
+    1 without taming. |X − X′| is the plain distance, also on a `Circle`. A step costs O(N²).
 
     Example:
         >>> import torch, torchmv as mv

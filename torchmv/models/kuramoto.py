@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchmv.measure.distance import distance
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import PeriodicSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class Kuramoto(ReadyMadeModel):
+class Kuramoto(ReadyMadeModel, PeriodicSDE):
     """dθ = K E′[sin(θ′ − θ)] dt + √(2D) dW for phases (..., N, 1).
 
     K is `coupling` and D `diffusivity`. The stationary order parameter r = |E e^{iθ}| solves

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import PeriodicSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.models.kuramoto import Kuramoto
 
 
-class KuramotoFrequencies(ReadyMadeModel):
+class KuramotoFrequencies(ReadyMadeModel, PeriodicSDE):
     """dθ = (ω + K E′[sin(θ′ − θ)]) dt + √(2D) dW, with K = `coupling` and D = `diffusivity`.
 
     Particles (..., N, 2) hold a phase θ and a constant frequency ω. For Lorentzian frequencies of

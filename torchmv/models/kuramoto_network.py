@@ -7,6 +7,7 @@ from torchmv import memory
 from torchmv.arguments import finite, integer
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.network import Network
+from torchmv.model import PeriodicSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.noise.generator import derive_seed
 
@@ -14,7 +15,7 @@ from torchmv.noise.generator import derive_seed
 _BYTES_PER_EDGE = 64
 
 
-class KuramotoNetwork(ReadyMadeModel):
+class KuramotoNetwork(ReadyMadeModel, PeriodicSDE):
     """dθᵢ = K Σⱼ Aᵢⱼ sin(θⱼ − θᵢ) dt + √(2D) dWᵢ for phases (..., N, 1).
 
     A is `weights`, an (N, N) matrix as for `Network`, which is used as given. K is `coupling` and D

@@ -6,12 +6,12 @@ from torch import Tensor
 from torchmv.arguments import positive
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.short_range import ShortRange
-from torchmv.model import TransportSDE
+from torchmv.model import PeriodicSDE, TransportSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.models.kuramoto import Kuramoto
 
 
-class Vicsek(ReadyMadeModel, TransportSDE):
+class Vicsek(ReadyMadeModel, PeriodicSDE, TransportSDE):
     """dX = c (cos θ, sin θ) dt,  dθ = ν sin(θ̄ − θ) dt + √(2D) dW, in a periodic square.
 
     Particles (..., N, 3) hold X and then θ. c is `speed`, ν `alignment` and D `diffusivity`. θ̄ is
@@ -58,6 +58,12 @@ class Vicsek(ReadyMadeModel, TransportSDE):
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         turn = (2 * self.diffusivity) ** 0.5 * torch.ones_like(x[..., 2:])
         return torch.cat([torch.zeros_like(x[..., :2]), turn], -1)
+
+    def periods(self) -> dict[int, float]:
+        return {0: self.length, 1: self.length, 2: 2 * torch.pi}
+
+    def periodic_reach(self) -> dict[int, float]:
+        return {0: self.radius, 1: self.radius}
 
     def position_count(self, size: int) -> int:
         return 2

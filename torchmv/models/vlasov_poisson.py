@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchmv.arguments import integer, positive
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import KineticSDE
+from torchmv.model import KineticSDE, PeriodicSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class VlasovPoisson(ReadyMadeModel, KineticSDE):
+class VlasovPoisson(ReadyMadeModel, PeriodicSDE, KineticSDE):
     """dq = v dt,  dv = (F(q) − γ v) dt + √(2γT) dW, with F′ = ρ − 1 on a period of length 2π/k.
 
     Particles (..., N, 2) hold q and v, and ρ is the density of q, scaled to mean 1. k is
@@ -50,6 +50,10 @@ class VlasovPoisson(ReadyMadeModel, KineticSDE):
             (cosine, sine), phase = _fourier_mode(mu, k), k * position
             force = force + 2 / k * (cosine * phase.sin() - sine * phase.cos())
         return force
+
+    def periods(self) -> dict[int, float]:
+        k = self.wavenumber
+        return {} if isinstance(k, Tensor) else {0: 2 * torch.pi / k}
 
     def field_amplitude(self, mu: EmpiricalMeasure) -> Tensor:
         """Return the amplitude 2 |E e^{ikq}| / k of the force's first mode, as (..., 1, 1)."""

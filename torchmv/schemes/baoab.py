@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import constant_count, with_constants
 from torchmv.coefficients.values import as_drift, as_time, call
 from torchmv.derivatives.roots import finite_sqrt
@@ -17,7 +18,8 @@ class BAOAB(Stepper):
     """Half a kick, half a flight, an exact Ornstein–Uhlenbeck stage, half a flight, half a kick.
 
     Strong order 1. For a force that depends on the positions alone, averages are of order 2, and
-    without friction it is the leapfrog. A step evaluates the force twice.
+    without friction it is the leapfrog. A step evaluates the force twice. Positions diffuse
+    too fast by the factor z coth z, for z = friction · δ / 2, and `solve` warns above 1.05.
 
     Example:
         >>> import torch, torchmv as mv
@@ -36,6 +38,14 @@ class BAOAB(Stepper):
         super().__init__(model)
         if not isinstance(model, KineticSDE):
             raise TypeError(f"BAOAB needs a KineticSDE, but {type(model).__name__} is none.")
+        self._refuse_own_coefficients()
+
+    def check(self, probe: Probe) -> None:
+        self._refuse_own_coefficients()  # The model may have gained one since.
+        super().check(probe)
+
+    def _refuse_own_coefficients(self) -> None:
+        model = self.model
         for name in ("drift", "diffusion", "common_diffusion"):
             method = getattr(model, name, None)
             if getattr(method, "__func__", method) is not getattr(KineticSDE, name, None):

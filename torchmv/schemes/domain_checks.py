@@ -1,4 +1,4 @@
-"""Warnings of a domain that treats velocities as positions, or leaves them behind at a wall."""
+"""Warnings of a domain that does not suit the velocities or the periods of its model."""
 
 import contextlib
 import functools
@@ -15,8 +15,8 @@ from torchmv.checks.probe import Probe
 from torchmv.checks.velocities import PhaseSpace, find_phase_space
 from torchmv.coefficients.constants import moving
 from torchmv.measure.values import Function
-from torchmv.model import TransportSDE
-from torchmv.schemes.constrained import Constrained, moved_into, single_domains
+from torchmv.model import PeriodicSDE, TransportSDE
+from torchmv.schemes.constrained import domain_of, moved_into, single_domains
 from torchmv.schemes.domains import Box, Circle, Positive
 from torchmv.schemes.stepper import Stepper
 
@@ -27,9 +27,40 @@ _MAX_POSITIONS = 6
 
 
 def domain_mistakes(stepper: Stepper, probe: Probe) -> Iterator[str]:
-    """A message if the domains of ``stepper`` do not suit a model with velocities."""
-    domains = constraints(stepper)
-    if not domains or not (space := find_phase_space(probe)).velocities:
+    """A message for the first way in which the domains of ``stepper`` do not suit its model."""
+    if domains := constraints(stepper):
+        mistakes = _velocity_mistakes(domains, probe)
+        if isinstance(probe.model, PeriodicSDE):
+            mistakes = itertools.chain(mistakes, _period_mistakes(domains, probe.model, probe))
+        yield from itertools.islice(mistakes, 1)
+
+
+def _period_mistakes(domains: list[Function], model: PeriodicSDE, probe: Probe) -> Iterator[str]:
+    name, size = type(model).__name__, moving(model, probe.x).shape[-1]
+    for domain, (k, period) in itertools.product(domains, model.periods().items()):
+        if not isinstance(domain, Circle | Box) or k not in (ends := domain.intervals(size)):
+            continue
+        width, reach = ends[k][1] - ends[k][0], model.periodic_reach().get(k, 0)
+        if isinstance(domain, Circle) and not _is_multiple(width, period):
+            yield (
+                f"{domain} wraps coordinate {k} by {width:.6g}, but {name} has the period "
+                f"{period:.6g} there, so each wrap changes the equation. Give the Circle ends "
+                "that are one period apart."
+            )
+        if isinstance(domain, Box) and reach and period - reach < width < math.inf:
+            yield (
+                f"{name} has the period {period:.6g} in coordinate {k}, so particles interact "
+                f"through the walls of {domain}. Make the model's period at least "
+                f"{width + reach:.6g}."
+            )
+
+
+def _is_multiple(width: float, period: float) -> bool:
+    return math.isclose(width, round(width / period) * period, rel_tol=1e-3)
+
+
+def _velocity_mistakes(domains: list[Function], probe: Probe) -> Iterator[str]:
+    if not (space := find_phase_space(probe)).velocities:
         return
     for domain in domains:
         if _takes_in_velocities(domain, probe, space):
@@ -51,18 +82,20 @@ def domain_mistakes(stepper: Stepper, probe: Probe) -> Iterator[str]:
 
 def constraints(stepper: Stepper) -> list[Function]:
     """The single domains that the wrappers in ``stepper`` apply to its particles, in order."""
-    wrappers = [each for each in stepper.modules() if isinstance(each, Constrained)]
-    ours = [each for each in reversed(wrappers) if each.model is stepper.model]
-    return [domain for each in ours for domain in single_domains(each.domain)]
+    domain = domain_of(stepper)
+    return [] if domain is None else single_domains(domain)
 
 
 def _takes_in_velocities(domain: Function, probe: Probe, space: PhaseSpace) -> bool:
     """Whether ``domain`` acts on velocities only because nobody chose its coordinates."""
     if not isinstance(domain, Circle | Box | Positive) or domain.coordinates is not None:
         return False
+    if type(domain).__call__ not in (Circle.__call__, Box.__call__, Positive.__call__):
+        return False
     if isinstance(domain, Circle):
-        has_heading = len(space.velocities) < len(space.positions)
-        return not (has_heading and math.isclose(domain.high - domain.low, math.tau, rel_tol=1e-6))
+        periods = probe.model.periods() if isinstance(probe.model, PeriodicSDE) else {}
+        width = domain.high - domain.low
+        return not all(k in periods and _is_multiple(width, periods[k]) for k in space.velocities)
     if isinstance(domain, Box) and any(isinstance(e, Sequence) for e in (domain.low, domain.high)):
         return False
     # Bounds on all coordinates suit a model that only looks kinetic, such as one of compartments.

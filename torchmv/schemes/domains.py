@@ -54,6 +54,10 @@ class Circle(Domain):
         period = self.high - self.low
         return _apply(lambda gap: gap - period * (gap / period).round(), x - y, self.coordinates)
 
+    def intervals(self, d: int) -> dict[int, tuple[float, float]]:
+        """The ends for each chosen one of `d` coordinates."""
+        return dict.fromkeys(_positions(self.coordinates, d), (self.low, self.high))
+
     def _wrap(self, x: Tensor) -> Tensor:
         wrapped = self.low + (x - self.low).remainder(self.high - self.low)
         # Rounding can land on the excluded end. Adding x − x keeps the derivative at 1.
@@ -100,8 +104,12 @@ class Box(Domain):
         """Flag the entries of `x` that are reflected an odd number of times, if any can be."""
         if not self.reflect:
             return None
-        chosen = _positions(self.coordinates, x.shape[-1])
-        return _mirrored(x, dict(zip(chosen, self._intervals(len(chosen)), strict=True)))
+        return _mirrored(x, self.intervals(x.shape[-1]))
+
+    def intervals(self, d: int) -> dict[int, tuple[float, float]]:
+        """The ends for each chosen one of `d` coordinates."""
+        chosen = _positions(self.coordinates, d)
+        return dict(zip(chosen, self._intervals(len(chosen)), strict=True))
 
     def _intervals(self, count: int) -> list[tuple[float, float]]:
         low, high = (e if isinstance(e, Sequence) else [e] * count for e in (self.low, self.high))

@@ -25,7 +25,8 @@ def warn_of_missed_timing(problem: Problem, solution: Solution) -> None:
         return
     results = solution.final, solution.xs, solution.shared
     tracked = _torch.in_transform() or any(map(_has_gradient, results))
-    if tracked:
+    # A transform that is only vmap takes no derivative.
+    if tracked and (_torch.in_dual_level() or _torch.needs_gradient(solution.final)):
         warn_of_missed_bounces(problem)
     if not events:
         return
