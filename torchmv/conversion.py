@@ -44,7 +44,8 @@ def with_mask(name: str, given: Any) -> tuple[Tensor, np.ndarray | None]:
         given = list(given)
     if isinstance(given, list) and (tensors := [z for z in given if isinstance(z, Tensor)]):
         return torch.stack([plain(name, each).to(tensors[0].device) for each in given]), None
-    refuse_dates(name, given)
+    if len(getattr(given, "columns", ())) <= 1:  # Beside other columns, dates are labels.
+        refuse_dates(name, given)
     array = _array(given)
     data, mask = np.ma.getdata(array), np.ma.getmaskarray(array)
     if mask.any():
@@ -69,7 +70,7 @@ def refuse_dates(name: str, given: Any) -> None:
     unit, word = _SECOND, "seconds"
     if _is_period(first):
         value += ".start_time"
-    elif isinstance(first, np.generic) and np.datetime_data(first.dtype)[0] in "YM":
+    elif str(getattr(first, "dtype", "")).endswith(("[Y]", "[M]")):
         unit, word = "np.timedelta64(1, 'M')", "months"
     start = ""
     if is_duration:

@@ -12,8 +12,10 @@ from torch import Tensor
 _MAX_DIGITS = 12
 # A stamp that is this close to an even grid, as a share of the period, is on it.
 _NEGLIGIBLE_SHARE = 2e-4
+# Gaps that differ by more than this share of the period are taken to be meant.
+_MAX_SHARE = 1 / 8
 # The highest accepted probability that uneven stamps look like a rounded grid by chance.
-_MAX_CHANCE = 1e-3
+_MAX_CHANCE = 5e-4
 
 
 def float_slacks(stamps: Tensor) -> Tensor:
@@ -44,12 +46,15 @@ def rounding(stamps: Tensor, holds: bool) -> Tensor | None:
     elapsed = stamps - stamps[0]
     if frames is not None and ((elapsed - frames * elapsed[-1] / frames[-1]).abs() <= slacks).all():
         return None
-    written = _written_resolution(stamps)
+    written = _written_resolutions(stamps)
     even = None if frames is None else _rounded_grid(elapsed, frames, written)
-    resolution, offsets = even or (_uneven_resolution(stamps, written), torch.zeros_like(stamps))
+    # Coarse rounding can double a gap without a dropped frame.
+    even = even or _rounded_grid(elapsed, torch.ones_like(stamps).cumsum(0), written)
+    zeros = torch.zeros_like(stamps)
+    resolution, offsets = even or (_uneven_resolution(stamps, written[-1]), zeros)
     if (resolution / 2 <= slacks).all():
         return None
-    errors = resolution / 2 if even or holds else torch.zeros_like(stamps)
+    errors = resolution / 2 if even or holds else zeros.clone()
     offsets = offsets.clamp(-errors, errors)
     # A clock that cuts digits off is early by almost its whole resolution.
     errors[0] = 0.9 * resolution[0]
@@ -72,12 +77,13 @@ def _frame_numbers(stamps: Tensor) -> Tensor | None:
     return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
 
 
-def _written_resolution(stamps: Tensor) -> Tensor:
-    """The unit of each stamp's last digit, whether decimals or significant digits were counted."""
+def _written_resolutions(stamps: Tensor) -> list[Tensor]:
+    """The unit of each stamp's last digit if decimals were counted, and if significant digits."""
     is_single = torch.equal(stamps.float().double(), stamps)
     sizes = stamps.abs()
     spacing = 2 ** sizes.log2().floor() * (2.0**-23 if is_single else 2.0**-52)
     resolution = torch.zeros_like(stamps)
+    found = []
     for leading in (torch.ones_like(stamps), 10 ** sizes.log10().floor()):
         for digits in range(_MAX_DIGITS):
             unit = leading * 10.0**-digits
@@ -85,10 +91,13 @@ def _written_resolution(stamps: Tensor) -> Tensor:
             if (misses <= (1 if is_single else 4) * spacing).all():
                 resolution = torch.maximum(resolution, unit)
                 break
-    return resolution + spacing
+        found.append(resolution + spacing)
+    return found
 
 
-def _rounded_grid(elapsed: Tensor, frames: Tensor, written: Tensor) -> tuple[Tensor, Tensor] | None:
+def _rounded_grid(
+    elapsed: Tensor, frames: Tensor, written: list[Tensor]
+) -> tuple[Tensor, Tensor] | None:
     """The resolution and the offsets to the true times, if the stamps are a rounded even grid."""
     centred = frames - frames.mean()
     period = float((centred * elapsed).sum() / centred.square().sum())
@@ -96,14 +105,20 @@ def _rounded_grid(elapsed: Tensor, frames: Tensor, written: Tensor) -> tuple[Ten
     largest = float(offsets.abs().max())
     gaps = elapsed.diff()[frames.diff() == 1]
     spread = float(gaps.max() - gaps.min())
-    for resolution in (written, torch.full_like(written, _gap_resolution(gaps))):
+    # Gaps of 3 and 4 days are a schedule, but those of 0.03 and 0.04 seconds are a rate of 30 Hz.
+    has_whole_rate = math.isclose(1 / period, round(1 / period), rel_tol=2e-3)
+    candidates = [(each, 2 / 3 if has_whole_rate else _MAX_SHARE) for each in written]
+    candidates.append((torch.full_like(elapsed, _gap_resolution(gaps)), _MAX_SHARE))
+    for resolution, max_share in candidates:
         coarsest = float(resolution.max())
         # Stamps of several resolutions move the fitted line by a little of the coarsest.
         fits = bool((offsets.abs() <= 0.65 * resolution + 0.1 * coarsest).all())
-        if fits and spread <= 1.1 * coarsest and _is_credible(coarsest, period, len(frames)):
-            return resolution.clone(), offsets
+        share = coarsest / period
+        is_credible = share <= max_share and share ** (len(frames) - 2) <= _MAX_CHANCE
+        if fits and is_credible and spread <= 1.1 * coarsest:
+            return resolution, offsets
     if largest <= _NEGLIGIBLE_SHARE * period:
-        return torch.full_like(written, 4 * largest), offsets
+        return torch.full_like(elapsed, 4 * largest), offsets
     return None
 
 
@@ -117,15 +132,6 @@ def _gap_resolution(gaps: Tensor) -> float:
         return 0.0
     multiple = shortest / spread
     return spread if multiple > 200 or abs(multiple - round(multiple)) < 0.05 else 0.0
-
-
-def _is_credible(resolution: float, period: float, count: int) -> bool:
-    """Whether rounding explains ``count`` stamps better than chance or an uneven schedule does."""
-    # Gaps of 3 and 4 days are a schedule, but those of 0.03 and 0.04 seconds are a rate of 30 Hz.
-    has_whole_rate = math.isclose(1 / period, round(1 / period), rel_tol=2e-3)
-    share = resolution / period
-    is_fine = share <= (1 / 3 if has_whole_rate else 1 / 8)
-    return is_fine and (1.5 * share) ** (count - 2) <= _MAX_CHANCE
 
 
 def _uneven_resolution(stamps: Tensor, written: Tensor) -> Tensor:

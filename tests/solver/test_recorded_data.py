@@ -125,6 +125,12 @@ def test_a_step_for_each_rounded_frame(path, driven, request):
     assert path is None or loops
 
 
+@pytest.mark.parametrize(("rate", "decimals"), [(24, 2), (40, 2), (60, 2), (80, 3), (29.97, 3)])
+def test_other_rates_with_coarse_stamps(rate, decimals):
+    series = mv.Series(np.round(FRAMES / rate, decimals), FRAMES, "previous")
+    assert series(FRAMES / rate).tolist() == FRAMES.tolist()
+
+
 def test_uneven_times_that_were_saved_with_six_decimals():
     true = np.sqrt(np.arange(2, 60))
     held = mv.Series(true.round(6), np.arange(58), "previous")
@@ -139,6 +145,8 @@ def test_uneven_times_that_were_saved_with_six_decimals():
         [0, 1, 2.1, 3, 4],
         np.cumsum([3, 4] * 30),
         np.cumsum([0.3, 0.4] * 30),
+        np.cumsum([0.4, 0.6] * 30),
+        np.cumsum([0.1, 0.2] * 30),
         np.cumsum([0.9, 1.1] * 30),
         np.cumsum([1.0] * 30 + [1.1] * 30),
         np.cumsum([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31] * 3),

@@ -128,7 +128,7 @@ def _read_frame(
     derived = [frame.derived_axis(column) for column in columns]
     stored = [column for column, axis in zip(columns, derived, strict=True) if axis is None]
     as_stored = iter(read(stored).T if stored else ())
-    positions = frame.unscaled(read(frame.axes)).T if len(stored) < len(columns) else []
+    positions = frame.unscaled(read(frame.axes)).T if len(stored) < len(columns) else np.empty(0)
     values = np.column_stack([next(as_stored) if k is None else positions[k] for k in derived])
     if frame.box and "id" in frame.names:
         return values[read(["id"])[:, 0].argsort(kind="stable")]

@@ -148,22 +148,23 @@ def _property_names(properties: str) -> list[str]:
     return names
 
 
-def _dump_frame(first: int, line: str, lines: _Lines) -> Frame | None:
+def _dump_frame(number: int, line: str, lines: _Lines) -> Frame | None:
     if not line.startswith("ITEM:"):
         return None
-    number, header = first, list[str]()
+    start = number - 1
+    header = []
     while line and not line.startswith("ITEM: ATOMS"):
         header.append(line)
         number, line = next(lines, (number, ""))
     if not line:  # A dump that is still being written may end anywhere.
-        return Frame(first - 1, number, 0, [])
+        return Frame(start, number, 0, [])
     items = {each: header[k + 1 : k + 4] for k, each in enumerate(header)}
     count = next(iter(items.get("ITEM: NUMBER OF ATOMS", [])), "")
     if not count.isdecimal():
         return None
     box = next(([name, *rest] for name, rest in items.items() if "BOX BOUNDS" in name), [])
     _pass_atoms(lines, int(count))
-    return Frame(first - 1, number, int(count), line.split()[2:], box)
+    return Frame(start, number, int(count), line.split()[2:], box)
 
 
 def _pass_atoms(lines: _Lines, count: int) -> str:
