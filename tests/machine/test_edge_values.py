@@ -115,7 +115,10 @@ POINTWISE = {
         Row(torch.pow, list(itertools.product([SINGLES, DOUBLES], POWERS))),
         *(Row(lambda a, p=p: a ** torch.tensor(p), ONE[:2]) for p in (2, 0.5, -0.5, -1, -2)),
     ],
-    "where": [Row(lambda a, b: torch.where(a != 1, a, b), MIXED)],
+    "where": [
+        Row(lambda a, b: torch.where(a != 1, a, b), MIXED),
+        Row(lambda a, b: torch.where(b == 0, torch.where(a != a, 0, a), a), MIXED),
+    ],
     "masked_fill": [Row(lambda a, b: a.masked_fill(a != 1, b), ALL_PAIRS)],
     "clamp": [
         Row(lambda a, b: a.clamp(b, b + 1) + 0.0, MIXED),

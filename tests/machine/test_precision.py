@@ -118,3 +118,21 @@ def test_a_constant_keeps_the_signs_of_its_zeros(equation, machine):
     found, _ = runs(model, torch.zeros(N, 1, dtype=F64))
     assert found.compiled
     assert_close(found.final, math.pi * torch.ones(N, 1, dtype=F64).copysign(zeros))
+
+
+def test_a_float64_sum_over_the_pairs_of_float32_particles_keeps_its_digits(equation, machine):
+    def drift(t, x, mu):
+        total = torch.maximum(x, x.mT).double().sum(-1, keepdim=True)
+        return 1.0 * (total > 2**24)
+
+    x0 = torch.full((N, 1), 0.5).index_fill(0, torch.tensor(0), 2**24)
+    found, _ = runs(equation(drift), x0, t1=2.0, steps=4)
+    assert found.compiled and torch.equal(found.final[1:], x0[1:] + 2)
+
+
+def test_the_noise_of_a_float32_run_is_rounded_in_any_precision(equation, machine):
+    starts = torch.arange(N, dtype=F64).unsqueeze(-1) / 3
+    models = [equation(f, lambda *_: 0.7) for f in (None, lambda t, x, mu: 1.0 * (t < -starts))]
+    plain, with_times = (runs(model, torch.zeros(N, 1))[0] for model in models)
+    assert [loop._job.itemsize for loop in machine] == [4, 8]
+    assert torch.equal(plain.final, with_times.final)
