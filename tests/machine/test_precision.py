@@ -130,9 +130,10 @@ def test_a_float64_sum_over_the_pairs_of_float32_particles_keeps_its_digits(equa
     assert found.compiled and torch.equal(found.final[1:], x0[1:] + 2)
 
 
-def test_the_noise_of_a_float32_run_is_rounded_in_any_precision(equation, machine):
-    starts = torch.arange(N, dtype=F64).unsqueeze(-1) / 3
-    models = [equation(f, lambda *_: 0.7) for f in (None, lambda t, x, mu: 1.0 * (t < -starts))]
-    plain, with_times = (runs(model, torch.zeros(N, 1))[0] for model in models)
-    assert [loop._job.itemsize for loop in machine] == [4, 8]
-    assert torch.equal(plain.final, with_times.final)
+def test_the_noise_of_a_float32_run_is_rounded_before_it_is_widened(equation, machine):
+    class Remainder(mv.Stepper):
+        def forward(self, t, x, increment):
+            return x + (increment.dW.double() - (increment.dW / 2).double() * 2).float()
+
+    found = mv.solve(Remainder(equation()), torch.zeros(N, 1), t1=1.0, steps=8)
+    assert found.compiled and not found.final.any()
