@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.comparison import differs, differs_along, nudges, quasi_random
+from torchmv.checks.sample import sample_rows
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import as_time, diffusion_at, drift_at
 from torchmv.errors import ShapeError
@@ -21,17 +22,6 @@ Coefficient = Callable[[Tensor, Tensor, EmpiricalMeasure], Sequence[Tensor | Non
 
 # A probe takes one of these numbers of particles.
 SAMPLE_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
-
-
-def sample_rows(model: McKeanVlasovSDE, x0: Tensor, count: int) -> Tensor:
-    """The first ``count`` particles or, since populations come in blocks, widely spread ones."""
-    rows, particles = torch.arange(count, device=x0.device), x0.shape[-2]
-    if model.constant_coordinates and particles > max(SAMPLE_SIZES):
-        # They include the extremes of a constant, and neighbours differ in their parity.
-        spread = (rows.double() * 0.6180339887498949 % 1 * particles).long() // 2 * 2 + rows % 2
-        last = x0.reshape(-1, particles, x0.shape[-1]).select(0, 0).select(-1, -1)
-        rows = torch.where(rows == 1, last.argmax(), torch.where(rows == 2, last.argmin(), spread))
-    return x0.index_select(-2, rows % particles)
 
 
 @dataclass(frozen=True)
@@ -62,10 +52,12 @@ class Probe:
         """
         moments = tuple(as_time(t, x0) for t in times)
         x0, particles = x0.detach(), x0.shape[-2]
-        few, more, *_ = (n for n in SAMPLE_SIZES if n not in x0.shape)
+        rows, needed = sample_rows(x0, model.constant_coordinates, max(SAMPLE_SIZES))
+        sizes = [n for n in SAMPLE_SIZES if n not in x0.shape]
+        few, more, *_ = (n for n in sizes if n >= min(needed, sizes[-2]))
 
         def sample(count: int) -> Probe:
-            return cls._near(model, moments, sample_rows(model, x0, count))
+            return cls._near(model, moments, x0.index_select(-2, rows[:count]))
 
         try:
             probe = sample(few)

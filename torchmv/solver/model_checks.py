@@ -16,7 +16,8 @@ from torchmv.checks.mistakes import (
     refuse_torchsde_methods,
     warn_each,
 )
-from torchmv.checks.probe import SAMPLE_SIZES, Probe, sample_rows
+from torchmv.checks.probe import SAMPLE_SIZES, Probe
+from torchmv.checks.sample import sample_rows
 from torchmv.coefficients.trial import trial
 from torchmv.measure import surroundings
 from torchmv.noise.grid import Grid
@@ -98,7 +99,10 @@ def _conditions(stepper: Stepper, x0: Tensor, times: list[float]) -> list[object
     """All that the checks depend on besides the stepper; None if that is too much to keep."""
     if not _torch.is_ordinary(x0) or x0.device.type != "cpu" or surroundings.current.get():
         return None
-    rows = sample_rows(stepper.model, x0.detach(), min(x0.shape[-2], max(SAMPLE_SIZES)))
+    rows = x0.detach()
+    if rows.numel() > _MOST_KEPT and not _torch.in_transform():
+        sample = sample_rows(rows, stepper.model.constant_coordinates, max(SAMPLE_SIZES))[0]
+        rows = rows.index_select(-2, sample)
     if rows.numel() > _MOST_KEPT or _torch.in_transform():
         return None
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
