@@ -1,6 +1,7 @@
 """An atom that is left out touches no value and no gradient: each call against the kept subset."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -116,6 +117,26 @@ def test_a_log_weight_of_minus_infinity_has_no_slope():
         mv.lions_derivative(lambda x, mu: call(a, mu), AT, z)[0].flatten() for z in (y, y[1:])
     ]
     assert_close(slopes[0], torch.cat([slopes[1].new_zeros(1), 1.5 * slopes[1]]))
+
+
+def test_a_far_atom_that_is_left_out_does_not_coarsen_the_mesh_of_an_energy():
+    def energy(nu):
+        return nu.expect(lambda y: nu.interact(mv.Convolution(torch.cos, 32), y))
+
+    mu = mv.EmpiricalMeasure(torch.cat([AT, AT.new_full((1, 1), -9999)]))
+    assert_close(energy(mu.where(positive)), energy(mv.EmpiricalMeasure(AT)))
+
+
+def test_a_function_that_reaches_the_atoms_left_out_gets_a_warning(equation, randn):
+    def run(f):
+        model = equation(lambda t, x, mu: mu.where(positive).expect(lambda y: f(y, mu)))
+        mv.solve(mv.Euler(model), randn(20, 1), t1=1, steps=1)
+
+    with pytest.warns(RuntimeWarning, match="reaches other atoms through its argument"):
+        run(lambda y, mu: y - y.mean(-2, keepdim=True))
+    with warnings.catch_warnings(action="error"):
+        run(lambda y, mu: y - mu.mean() + mu.interact(mv.Convolution(torch.cos, 16), y))
+        run(lambda y, mu: y + torch.randn_like(y))
 
 
 def spring(a, x, y):

@@ -11,15 +11,16 @@ from torch import Tensor, nn
 
 from torchmv import _torch
 from torchmv.checks.comparison import largest_along, quasi_random
-from torchmv.checks.probe import Probe
+from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.constants import displaced, moving
 from torchmv.coefficients.values import Evaluation
 from torchmv.errors import warn_caller
+from torchmv.measure import stand_ins
 from torchmv.measure.base import StructuredKernel
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.iterate import Iterate
 from torchmv.measure.kernels import RandomBatch
-from torchmv.measure.values import Function, Kernel
+from torchmv.measure.values import Function, Kernel, padded_to
 from torchmv.model import McKeanVlasovSDE, StratonovichSDE
 from torchmv.noise.increment import Increment
 from torchmv.snapshot import restoring_state
@@ -148,13 +149,15 @@ class _Log:
     Attributes:
         averaged: the values of each function of the atoms, and whether `expect` took it.
         batches: whether a `RandomBatch` kernel was used.
+        leaks: whether an atom that is left out has changed a function's value at a kept one.
     """
 
     averaged: list[tuple[Tensor, bool]] = field(default_factory=list)
     batches: bool = False
+    leaks: bool = False
 
 
-class _LoggingMeasure(EmpiricalMeasure):
+class _LoggingMeasure(ProbeMeasure):
     """A measure that keeps a log, and averages each random batch over the given ``shuffles``."""
 
     def __init__(self, atoms: Tensor, shuffles: Sequence[int] = (0,)) -> None:
@@ -167,7 +170,20 @@ class _LoggingMeasure(EmpiricalMeasure):
     def evaluate(self, f: Function, name: str) -> Tensor:
         return super().evaluate(self._logged(f, False), name)
 
+    def _leaks(self, f: Function) -> bool:
+        """Whether the values of ``f`` at the kept atoms change with the stand-ins of the others."""
+        if self._weights is None or self._tracers or not _torch.any_set(~self._weights.kept):
+            return False
+        with contextlib.suppress(Exception):  # It may refuse the atoms that are left out.
+            values = f(self._atoms), f(self._atoms), stand_ins.always(lambda: self.apply(f))
+            kept = padded_to(self._weights.kept, values[0].ndim)
+            first, again, other = (torch.where(kept, each, 0) for each in values)
+            return _identical(first, again) and _differs(first, other)
+        return False
+
     def _logged(self, f: Function, plain: bool) -> Function:
+        self.log.leaks |= self._leaks(f)
+
         def logged(atoms: Tensor) -> Tensor:
             values = f(atoms)
             if not self._tracers:  # `gradient` rightly puts further atoms at x.
@@ -210,6 +226,13 @@ def _check_averages(name: str, f: Evaluation, probe: Probe) -> Generator[str, No
     log_at = functools.partial(_log_of, f, probe)
     with Iterate(probe.x) as followed:
         log = log_at(followed.y, probe.x)
+    if log is not None and log.leaks:
+        yield (
+            f"In {name}, a function given to a measure from where or weighted reaches other atoms "
+            "through its argument, as y.mean(-2) or batch normalisation does. It then sees the "
+            "atoms that are left out, or their stand-ins if a gradient is needed. Compute such "
+            "values before the call, from the measure that they belong to, as in mu.mean()."
+        )
     if log is None or not any(followed.reaches(values) for values, _ in log.averaged):
         return log
     if any(_pairs_rows(log_at, _spread(probe, spread)) for spread in _SPREADS):

@@ -100,7 +100,8 @@ class Measure:
 
     def expect(self, f: Function) -> Tensor:
         """∫ f(y) μ(dy) as ``(..., 1, k)``, for ``f`` from ``(..., N, d)`` to ``(..., N, k)``."""
-        return self._mean_of(at_atoms("The function in mu.expect", self.apply(f), self._atoms))
+        mu = self if self._weights is None else self.with_weights(self._weights.without_zeros())
+        return self._mean_of(at_atoms("The function in mu.expect", mu.apply(f), self.local_atoms))
 
     def mean(self) -> Tensor:
         """The mean, ``(..., 1, d)``."""
@@ -251,6 +252,7 @@ class Measure:
 
         Tracers do not count among the atoms, and neither do points that are not finite.
         """
+        self._interactions.boxes += points is not None
         kept = None if self._weights is None else self._weights.kept
         if kept is not None and self._tracers:
             kept = kept & (torch.arange(self.rows, device=kept.device) < self.size).unsqueeze(-1)
@@ -357,7 +359,9 @@ class Measure:
         sharded = self._atoms.shape[-2] != self.rows
         if sharded or _torch.needs_gradient(self._atoms) or _torch.needs_gradient(x):
             return stand_ins.always(integral)
-        return stand_ins.if_needed(integral)
+        # A function of the atoms may take them as points, and so stretch a mesh to those left out.
+        boxes = self._interactions.boxes
+        return stand_ins.if_needed(integral, lambda: x is None and self._interactions.boxes > boxes)
 
     def _checked(self, name: str, values: object) -> Tensor:
         """The ``values`` of a function of the atoms, with a row for each and in their dtype."""
@@ -370,10 +374,13 @@ class Measure:
 
     def _pairwise(self, kernel: Kernel, x: Tensor, log_weight: Kernel | None) -> Tensor:
         """The mean of a general kernel over the atoms, which are all at hand."""
-        atoms, weights = self.integrand_atoms, self._weights
-        kernel = self.integrand(kernel)
+        mu, weights = self, self._weights
+        if weights is not None and log_weight is None:
+            mu = self.with_weights(weights.without_zeros())
+        atoms = mu.integrand_atoms
+        kernel = mu.integrand(kernel)
         log_weight = None if log_weight is None else self.integrand(log_weight)
-        if (own := self.own_atoms(x)) is not None:
+        if (own := mu.own_atoms(x)) is not None:
             columns = self.own_columns()
             renewed = atoms.scatter(-2, columns.unsqueeze(-1).expand_as(own), own)
             if log_weight is not None:

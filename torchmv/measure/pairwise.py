@@ -43,6 +43,7 @@ class Interactions:
     Attributes:
         tiled: off while a step is traced, since a compiled step has tiles of its own.
         pairs: how many pairs were evaluated.
+        boxes: how many sides of meshes were fitted to the points of a kernel.
         untileable: whether a kernel was found to need all its points at once.
         structured: whether a kernel has summed over neighbours, edges or a mesh.
         eager_only: the name of such a kernel that cannot be compiled.
@@ -52,6 +53,7 @@ class Interactions:
     def __init__(self) -> None:
         self.tiled = True
         self.pairs = 0
+        self.boxes = 0
         self.untileable = False
         self.structured = False
         self.eager_only: str | None = None

@@ -47,7 +47,7 @@ def weighted_quantiles(atoms: Tensor, weights: Weights, levels: Sequence[float])
     ordered, order = torch.where(weights.kept, atoms, 0).sort(-2)
     shares = weights.density.double()
     shares = shares / torch.where(weights.empty, 1, shares.sum(-2, keepdim=True))
-    width = torch.where(weights.kept, shares, 1).amin(-2, keepdim=True).clamp(min=_NARROWEST)
+    width = torch.where(shares > 0, shares, 1).amin(-2, keepdim=True).clamp(min=_NARROWEST)
     ends = shares.expand_as(atoms).gather(-2, order).cumsum(-2)
     edges = torch.cat([torch.zeros_like(ends.narrow(-2, 0, 1)), ends], -2)
     rows = []

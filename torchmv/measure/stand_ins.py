@@ -10,6 +10,7 @@ import enum
 import math
 from collections.abc import Callable
 from contextvars import ContextVar
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -35,11 +36,11 @@ class _PairsByRow(Exception):
     """A function reads an N × N matrix, so the row of an atom matters as well as its value."""
 
 
-def if_needed(integral: Callable[[], Tensor]) -> Tensor:
-    """``integral()``, repeated with stand-ins if it fails or if its result takes a gradient."""
+def if_needed(integral: Callable[[], Tensor], is_spoilt: Callable[[], bool]) -> Tensor:
+    """``integral()``, repeated with stand-ins if it fails, takes a gradient or ``is_spoilt()``."""
     if _replace.get() is _Replace.NONE:
         with contextlib.suppress(Exception):  # A true mistake is raised by the second attempt.
-            if not _torch.needs_gradient(value := integral()):
+            if not (_torch.needs_gradient(value := integral()) or is_spoilt()):
                 return value
     return always(integral)
 
@@ -112,7 +113,7 @@ class _Gate(TorchFunctionMode):
     def __init__(self, atoms: Tensor, is_open: Tensor, refuses_matrices: bool) -> None:
         super().__init__()
         self._is_open = is_open
-        self._matrix = (atoms.shape[-2],) * 2 if refuses_matrices and atoms.shape[-2] > 1 else None
+        self._refused_size = atoms.shape[-2] if refuses_matrices and atoms.shape[-2] > 1 else -1
         # Holding the tensors keeps their ids from being used again.
         self._of_atoms = {id(atoms): atoms}
 
@@ -132,7 +133,7 @@ class _Gate(TorchFunctionMode):
             return type(value)(map(self._passed, value))
         if not isinstance(value, Tensor) or id(value) in self._of_atoms:
             return value
-        if self._matrix in zip(value.shape, value.shape[1:], strict=False):
+        if any(rows == columns == self._refused_size for rows, columns in pairwise(value.shape)):
             raise _PairsByRow
         if value.layout is not torch.strided or not _torch.needs_gradient(value):
             return value

@@ -77,6 +77,10 @@ class Weights:
         shifted = logarithm if self.shift is None else logarithm + self.shift
         return torch.where(self.empty, -math.inf, shifted)
 
+    def without_zeros(self) -> Self:
+        """These weights for a plain sum, in which an atom whose weight underflows is left out."""
+        return self if self.logs is None else replace(self, kept=self.sizes != 0)
+
     def rearranged(self, f: Function) -> Self:
         """These weights with ``f`` applied to all that has a row for each atom."""
         logs = None if self.logs is None else f(self.logs)
