@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from torchmv import _torch, conversion, devices, memory
 
+ZERO_WEIGHT_ADVICE = "For a log-weight of -inf, store -1e9, which gives the weight 0 too."
+
 
 def check_particles(stepper: nn.Module, x0: Tensor) -> None:
     """Refuse particles that are malformed, or whose dtype or device is not the stepper's."""
@@ -38,7 +40,10 @@ def check_particles(stepper: nn.Module, x0: Tensor) -> None:
     devices.require_supported(x0.device)
     require_room(x0, memory.FEWEST_COPIES)
     if bad := non_finite(x0):
-        raise ValueError(f"x0 must be finite, but {bad} of its particles hold NaN or infinity.")
+        advice = f" {ZERO_WEIGHT_ADVICE}" if _torch.any_set(x0.isneginf()) else ""
+        raise ValueError(
+            f"x0 must be finite, but {bad} of its particles hold NaN or infinity.{advice}"
+        )
     for name, value in itertools.chain(stepper.named_parameters(), stepper.named_buffers()):
         owner, _, attribute = name.rpartition(".")
         arguments = getattr(stepper.get_submodule(owner), "argument_names", ())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.errors import ShapeError
-from torchmv.measure import guard, stand_ins
+from torchmv.measure import guard, stand_ins, weight_faults
 from torchmv.measure.base import Measure
 from torchmv.measure.surroundings import Surroundings
 from torchmv.measure.values import Function, no_mask, padded_to, shape_or_type
@@ -70,6 +70,7 @@ class DerivableMeasure(Measure):
         logs = self._log_weights("The log-weight in mu.weighted", checked)
         derived: Self = self._reweighted(logs != -math.inf, logs)
         assert derived._weights is not None
+        weight_faults.note_undefined("mu.weighted", logs, self._atoms, derived._weights.kept)
         failed = derived._weights.empty
         failed = failed if self._weights is None else failed & ~self._weights.empty
         if not guard.can_raise(failed):

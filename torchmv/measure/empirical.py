@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv import arguments
-from torchmv.measure import ranks
+from torchmv.measure import ranks, weight_faults
 from torchmv.measure.base import Measure
 from torchmv.measure.binning import MIN_BINS, SmoothingGrid
 from torchmv.measure.derived import DerivableMeasure
@@ -110,12 +110,14 @@ class EmpiricalMeasure(DerivableMeasure):
             return logs
 
         logs = self._log_weights("log_weight", checked)
-        kept = logs != -math.inf
-        values = self._reweighted(kept, None).evaluate(f, "f")
-        logs = torch.where(kept, logs, -math.inf)  # The slope of a log-weight of −inf may be NaN.
-        weights = padded_to((logs - self.maximum(logs.detach())).exp(), values.ndim)
-        weighted = weights * torch.where(padded_to(kept, values.ndim), values, 0)
-        return self._mean_of(weighted) / self._mean_of(weights)
+        logs = torch.where(logs == -math.inf, -math.inf, logs)  # Its slope there may be NaN.
+        largest = self.maximum(logs.detach())
+        weight_faults.note_undefined("mu.weighted_expect", logs, self._atoms)
+        weight_faults.note_empty("mu.weighted_expect", largest, self._atoms)
+        weights = (logs - largest).exp()
+        values = self._reweighted(weights != 0, None).evaluate(f, "f")
+        weights = padded_to(weights, values.ndim)
+        return self._mean_of(scaled(values, weights)) / self._mean_of(weights)
 
     def conditional_expect(
         self,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv.errors import ShapeError
+from torchmv.measure import weight_faults
 from torchmv.measure.values import Kernel, at_pairs, no_mask, padded_to
 from torchmv.measure.weights import Weights, scaled
 from torchmv.outer_modes import full_precision
@@ -38,7 +39,9 @@ class SoftmaxKernel:
     weights: Weights | None
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        shares = self._logits(x, y).softmax(-1)
+        logits = self._logits(x, y)
+        weight_faults.note_undefined("mu.interact", logits.unsqueeze(-1), y)
+        shares = logits.softmax(-1)
         if self.weights is not None:
             shares = torch.where(self.weights.empty, 0, shares)
         return row_sums(shares, at_pairs(self.kernel(x, y), x, y)).unsqueeze(shares.ndim - 1)

@@ -2,9 +2,11 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.measure.guard import NoWeightError
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.models.landscape import Landscape, checked_landscape, heights
 
@@ -17,6 +19,7 @@ class ConsensusOptimisation(ReadyMadeModel):
     integer lattice and the global one at (1, …, 1). For σ² < 2λ the particles collapse to a point,
     which is near the global minimum if α and N are large and the start is wide. `Euler` has strong
     order 1/2, which a large α hides, since m then jumps between particles. A step costs O(N).
+    A particle at which f is NaN or +inf has no weight, so the minimum is taken where f is defined.
 
     Example:
         >>> import torch, torchmv as mv
@@ -46,7 +49,18 @@ class ConsensusOptimisation(ReadyMadeModel):
 
     def consensus(self, mu: EmpiricalMeasure) -> Tensor:
         """Return m, the estimate of the minimiser, of shape (..., 1, d)."""
-        return mu.weighted(lambda y: -self.alpha * heights("objective", self.objective, y)).mean()
+
+        def log_weight(y: Tensor) -> Tensor:
+            logs = -self.alpha * heights("objective", self.objective, y)
+            return torch.where(logs.isnan(), -math.inf, logs)
+
+        try:
+            return mu.weighted(log_weight).mean()
+        except NoWeightError as error:
+            raise NoWeightError(
+                "The objective is NaN or +inf at every particle, so there is no consensus. Start "
+                "some particles where it is finite. If they were, lower sigma or take more steps."
+            ) from error
 
 
 def _rastrigin(x: Tensor) -> Tensor:

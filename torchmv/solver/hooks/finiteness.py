@@ -10,6 +10,7 @@ from torchmv.errors import DivergenceError
 from torchmv.measure.guard import GuardedError
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.eager import Eager
+from torchmv.solver.bad_weights import name_bad_weights
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import Backend, State
 from torchmv.solver.missing_data import name_missing_data
@@ -45,6 +46,7 @@ class FinitenessCheck(Scheduled):
 
     def end(self, failed: bool) -> None:
         if failed:
+            name_bad_weights(sys.exception(), self._problem, self._finite)
             name_missing_data(sys.exception(), self._problem, self._finite, self.schedule.interval)
 
     def _count(self, x: Tensor) -> int:
