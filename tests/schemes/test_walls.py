@@ -244,3 +244,16 @@ def test_baoab_refuses_a_drift_that_the_model_gains_later():
     stepper.model.drift = lambda t, x, mu: -x
     with pytest.raises(TypeError, match="its own drift"):
         final(stepper, [[0, 1]])
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_a_gradient_through_a_sharp_cut_off_is_warned_of(recompute, randn):
+    def gas(kernel):
+        near = mv.ShortRange(kernel, 1.0, coordinates=[0])
+        return mv.BAOAB(Gas(force=lambda x, mu: mu.interact(near, x)))
+
+    x0 = randn(2, 9, 2).requires_grad_()
+    final(gas(push), x0.detach())
+    final(gas(lambda x, y: push(x, y) * (1 - push(x, y).abs())), x0, recompute=recompute)
+    with pytest.warns(mv.AccuracyWarning, match="jumps at its radius"):
+        final(gas(push), x0, recompute=recompute)

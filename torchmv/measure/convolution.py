@@ -75,7 +75,7 @@ class Convolution(nn.Module, StructuredKernel):
         table = kernel_table(self._flattened, mesh.axes, at_zero, flat)
         held = mesh.spread(sources, masses)
         field = _convolved(mesh, mu.add_shards(held) / mu.rows, table)
-        if _can_be_reviewed(field, atoms) and kernel_review.current().mesh_is_due(self.kernel):
+        if _can_be_reviewed(field, atoms) and kernel_review.current().is_due(self.kernel):
             with torch.no_grad():
                 # Each process reviews the field of its own atoms, which needs no collective.
                 sharded = atoms.shape[-2] != mu.rows

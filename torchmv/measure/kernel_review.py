@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 from torchmv.errors import warn_caller
 
-# A run compares these meshes of a kernel with the pairs, and then one in so many. That number is
-# prime, so that each of a step's calls gets its turn.
-_EARLY_MESHES, _MESH_PERIOD = (1, 4, 16), 61
+# A run reviews these calls of a kernel, and then one in so many. That number is prime,
+# so that each of a step's calls gets its turn.
+_EARLY_CALLS, _PERIOD = (1, 4, 16), 61
 
 
 @dataclass(eq=False)
@@ -24,21 +24,22 @@ class KernelReview:
     Attributes:
         size: the number of coordinates of a particle.
         positions, velocities: the indices of these, if the model has velocities.
-        meshes: how many meshes the run has made for each kernel.
+        calls: how often the run has called each kernel.
+        has_sharp_cut_off: whether a `ShortRange` kernel was seen to jump at its radius.
     """
 
     size: int = 0
     positions: tuple[int, ...] = ()
     velocities: tuple[int, ...] = ()
-    meshes: Counter[object] = field(default_factory=Counter)
+    has_sharp_cut_off: bool = False
+    calls: Counter[object] = field(default_factory=Counter)
     warned: set[str] = field(default_factory=set)
 
-    def mesh_is_due(self, kernel: object) -> bool:
-        """Count a mesh of ``kernel``, and say whether to compare it with the pairs."""
+    def is_due(self, kernel: object) -> bool:
+        """Count a call of ``kernel``, and say whether to review it."""
         key = getattr(kernel, "__code__", type(kernel))  # A step may make its functions anew.
-        self.meshes[key] += 1
-        due = self.meshes[key] in _EARLY_MESHES or self.meshes[key] % _MESH_PERIOD == 0
-        return due and "mesh" not in self.warned
+        self.calls[key] += 1
+        return self.calls[key] in _EARLY_CALLS or self.calls[key] % _PERIOD == 0
 
     def warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
         if topic not in self.warned:

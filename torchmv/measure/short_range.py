@@ -8,11 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchmv import _torch, arguments
-from torchmv.measure import space
+from torchmv.measure import guard, kernel_review, space
 from torchmv.measure.base import Measure, StructuredKernel
 from torchmv.measure.neighbours import Neighbours, find_neighbours
 from torchmv.measure.pair_list import Pairs, by_coordinate, by_particle, pair_sums, partners, take
 from torchmv.measure.values import Kernel, checked_kernel, padded_to
+
+# A jump at the radius is looked for in so many pairs, and counts above this share of the kernel.
+_TRIAL_PAIRS, _NEGLIGIBLE_JUMP = 8, 0.1
 
 
 class ShortRange(nn.Module, StructuredKernel):
@@ -59,6 +62,10 @@ class ShortRange(nn.Module, StructuredKernel):
             replicas = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
             x, y = by_coordinate(x, replicas), by_coordinate(y, replicas)
             found = _search(mu, x, y, chosen, periods, radius)
+            review = kernel_review.current()
+            moves = min(chosen) < len(x) - mu.constant_coordinates
+            if moves and review.size and guard.can_raise(x) and review.is_due(self.kernel):
+                review.has_sharp_cut_off |= _jumps(kernel, x, y, chosen, radius, replicas)
             points = take(x.flatten(1), found.points).unsqueeze(1)
             atoms = take(y.flatten(1), found.atoms).unsqueeze(1)
             sums, shape = pair_sums(
@@ -83,6 +90,25 @@ class ShortRange(nn.Module, StructuredKernel):
                 "particle would meet two images of another. Use a smaller radius or a larger box."
             )
         return radius
+
+
+@torch.no_grad()
+def _jumps(
+    kernel: Kernel, x: Tensor, y: Tensor, chosen: list[int], radius: float, replicas: torch.Size
+) -> bool:
+    """Whether the kernel is large at the radius, for ``(d, replicas, n)`` points and atoms."""
+    shares = x.new_tensor([0.999, 0.75, 0.5, 0.25])
+    index = torch.arange(_TRIAL_PAIRS * len(shares), device=x.device)
+    pair = index % _TRIAL_PAIRS
+    points, atoms = take(x, pair % x.shape[-1]), take(y, (pair + 1) % y.shape[-1])
+    directions = (pair.to(x) + 1) * torch.arange(1, len(chosen) + 1).to(x).unsqueeze(-1)
+    directions = directions.sin() / directions.sin().norm(dim=0)
+    gaps = radius * shares.repeat_interleave(_TRIAL_PAIRS) * directions
+    points[chosen] = (atoms[chosen] + gaps.unsqueeze(1)).to(points.dtype)
+    values = pair_sums("ShortRange", kernel, points, atoms, Pairs(index, index), replicas, 0)[0]
+    values = values.abs().nan_to_num(0, 0, 0)
+    at_radius = values[..., :_TRIAL_PAIRS].amax(-1)
+    return _torch.any_set(at_radius > _NEGLIGIBLE_JUMP * values.amax(-1))
 
 
 def _with_nearest_image(kernel: Kernel, chosen: Sequence[int], periods: Sequence[float]) -> Kernel:

@@ -6,7 +6,6 @@ import math
 import torch
 
 from torchmv import _torch
-from torchmv.checks.probe import ProbeMeasure
 from torchmv.checks.velocities import PhaseSpace, find_phase_space
 from torchmv.coefficients.trial import trial
 from torchmv.errors import AccuracyWarning, warn_caller
@@ -15,8 +14,6 @@ from torchmv.measure.surroundings import within
 from torchmv.model import KineticSDE, TransportSDE, phase_space, thermostat
 from torchmv.noise.grid import UnevenGrid
 from torchmv.schemes.baoab import BAOAB
-from torchmv.schemes.domain_checks import constraints
-from torchmv.schemes.domains import Box, Positive
 from torchmv.solver.problem import Problem
 
 # BAOAB's diffusion may be too large by this share.
@@ -59,33 +56,3 @@ def warn_of_large_friction(problem: Problem) -> None:
             "overdamped equation.",
             AccuracyWarning,
         )
-
-
-def warn_of_missed_bounces(problem: Problem) -> None:
-    """Warn that a gradient misses the timing of bounces. It matters where a force acts."""
-    model, probe = problem.stepper.model, problem.probe
-    if not isinstance(model, TransportSDE) or not probe.has_values:
-        return
-    walls = [each for each in constraints(problem.stepper) if isinstance(each, Box | Positive)]
-    if not any(wall.reflect for wall in walls):
-        return
-    if not _is_free(problem):
-        warn_caller(
-            "This run tracks gradients through a wall that turns velocities round. A pathwise "
-            "gradient holds fixed the step in which a particle bounces, so where a force acts at "
-            "the wall it is biased however small the step. Use difference quotients on one seed, "
-            "a steep potential in place of the wall, or torch.no_grad() if no gradient is wanted.",
-            AccuracyWarning,
-        )
-
-
-def _is_free(problem: Problem) -> bool:
-    """Whether the model is kinetic and its force vanishes at the probe."""
-    model, probe = problem.stepper.model, problem.probe
-    if not isinstance(model, KineticSDE):
-        return False
-    with within(problem.carried.for_checks(problem.driver.grid.t0)), trial(model):
-        t, mu = probe.times[0], ProbeMeasure(probe.x)
-        mu.prepare(t, model.constant_coordinates)
-        force = torch.as_tensor(model.force(t, probe.x, mu))
-    return not _torch.any_set(force != 0) and not _torch.needs_gradient(force)

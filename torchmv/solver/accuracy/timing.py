@@ -12,7 +12,6 @@ from torchmv.coefficients.trial import trial
 from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.events.event import Event
 from torchmv.measure.surroundings import within
-from torchmv.solver.accuracy.kinetic import warn_of_missed_bounces
 from torchmv.solver.problem import Problem
 from torchmv.solver.record import Solution
 
@@ -21,15 +20,10 @@ def warn_of_missed_timing(problem: Problem, solution: Solution) -> None:
     """Warn if a run has gradients, and what they are taken in may decide when events happen."""
     events = [each for each in problem.stepper.modules() if isinstance(each, Event)]
     forward = _torch.in_transform() or _torch.in_dual_level()
-    if not (forward or torch.is_grad_enabled()):
+    if not (events and (forward or torch.is_grad_enabled())):
         return
     results = solution.final, solution.xs, solution.shared
     tracked = _torch.in_transform() or any(map(_has_gradient, results))
-    # A transform that is only vmap takes no derivative.
-    if tracked and (_torch.in_dual_level() or _torch.needs_gradient(solution.final)):
-        warn_of_missed_bounces(problem)
-    if not events:
-        return
     with within(problem.carried.for_checks(problem.driver.grid.t0)), trial(problem.stepper):
         names = {
             type(each).__name__
