@@ -21,6 +21,16 @@ from torchmv.noise.partial import Partial
 _FEWEST_LANES = 2**9
 
 
+def has_seed(increment: Increment) -> bool:
+    """Whether ``increment`` comes from a `BrownianPath`, whose seed events can draw from."""
+    drawn = _drawn(increment)
+    return isinstance(drawn, DrawnIncrement) and isinstance(drawn.driver, BrownianDriver)
+
+
+def _drawn(increment: Increment) -> Increment:
+    return increment.last if isinstance(increment, Partial) else increment
+
+
 class Draws:
     """The draws of the event ``name``, which is the stepper's event ``number``, over ``increment``.
 
@@ -30,13 +40,14 @@ class Draws:
     """
 
     def __init__(self, name: str, number: int, increment: Increment) -> None:
-        drawn = increment.last if isinstance(increment, Partial) else increment
-        if not (isinstance(drawn, DrawnIncrement) and isinstance(drawn.driver, BrownianDriver)):
+        if not has_seed(increment):
             raise ValueError(
                 f"{name} draws random numbers, which come from the seed of a BrownianPath. Use one "
                 "in place of your own increments; only Crossing(bridge=False) without marks needs "
                 "none."
             )
+        drawn = _drawn(increment)
+        assert isinstance(drawn, DrawnIncrement) and isinstance(drawn.driver, BrownianDriver)
         self.driver, self._offset = drawn.driver, number << 8
         self.first, self.count, self.fraction = drawn.first, drawn.count, 1.0
         if isinstance(increment, Partial):
@@ -49,8 +60,10 @@ class Draws:
 
     def pieces(self) -> Iterator[tuple[int, int]]:
         """The offset and the length of each run of fine steps that is drawn at once."""
-        budget = devices.tuning(self.driver.system.device).noise_block
-        length = max(1, budget // math.prod(self.driver.system.shape))
+        system = self.driver.system
+        *replicas, _, m = system.shape
+        size = math.prod(replicas) * system.particles * m  # All shards get the same pieces.
+        length = max(1, devices.tuning(system.device).noise_block // size)
         return ((start, min(length, self.count - start)) for start in range(0, self.count, length))
 
     def normals(

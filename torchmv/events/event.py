@@ -1,6 +1,7 @@
 """What all events have in common, and the end of a step at which they happen."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -12,7 +13,7 @@ from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.values import Evaluation, as_drift, call
 from torchmv.errors import ShapeError
 from torchmv.events.draws import Draws
-from torchmv.measure import guard
+from torchmv.measure import guard, surroundings
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.values import broadcasts, shape_or_type
 from torchmv.model import McKeanVlasovSDE
@@ -28,9 +29,12 @@ class Moment:
         self.model, self.t, self.x, self.increment = model, t, x, increment
         self.mu = increment.measure(x)
         self.mu.prepare(t, constant_count(model, x))
+        self.surroundings = surroundings.current.get()
 
     def at(self, x: Tensor) -> "Moment":
-        return Moment(self.model, self.t, x, self.increment)
+        """Other particles at the same time, and with the same past and shared state."""
+        with surroundings.within(self.surroundings):
+            return Moment(self.model, self.t, x, self.increment)
 
     def number(self, name: str, f: Evaluation, x: Tensor | None = None) -> Tensor:
         """``f`` as one number ``(..., N, 1)`` for each particle, or for each row of ``x``."""
@@ -41,6 +45,12 @@ class Moment:
                 f"{name} must return one number for each particle, {(*x.shape[:-1], 1)}; got "
                 f"{shape_or_type(value)}. Choose a coordinate as x[..., :1], and keep the last "
                 "dimension."
+            )
+        if isinstance(value, Tensor) and value.dtype == torch.bool and value.ndim:
+            raise TypeError(
+                f"{name} must be a number, but it is a condition. A level is a signed distance "
+                "that is positive before the event: write 1 - v for the threshold v > 1. A rate "
+                "under a condition is written as 2.0 * (v > 1)."
             )
         if isinstance(value, Tensor) and value.dtype != torch.bool and not value.is_complex():
             value = value.to(x.dtype)  # A number times flags has the default dtype.
@@ -53,6 +63,12 @@ class Moment:
     def anywhere(self, flags: Tensor) -> bool:
         return _torch.has_values(flags) and _torch.any_set(self.in_replicas(flags))
 
+    def on_any_process(self, condition: bool) -> bool:
+        """Whether ``condition`` holds for some shard. All must take part in a call of mu."""
+        if self.x.shape[-2] == self.mu.rows:
+            return condition
+        return self.anywhere(self.x.new_full((1, 1), condition, dtype=torch.bool))
+
     def require_defined(self, name: str, values: Tensor) -> None:
         """Refuse NaN for finite particles, which would silently keep them from firing."""
         if not guard.can_raise(values) or not self.anywhere(values.sum(-2, keepdim=True).isnan()):
@@ -60,6 +76,43 @@ class Moment:
         diverged = self.in_replicas(~self.x.isfinite().all(-1, keepdim=True))
         if self.anywhere(values.isnan() & ~diverged):
             raise ValueError(f"{name} is NaN at t = {float(self.t):.6g} for finite particles.")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some particles, by their numbers ``index`` through all replicas of ``shape`` ``(..., N)``."""
+
+    index: Tensor
+    shape: torch.Size
+
+    @classmethod
+    def of_flags(cls, flags: Tensor) -> "Rows":
+        return cls(set_rows(flags), flags.shape[:-1])
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def where(self, kept: Tensor) -> "Rows":
+        return Rows(self.index[kept], self.shape)
+
+    def flags(self) -> Tensor:
+        """Whether each particle is among these, ``(..., N, 1)``."""
+        flags = self.index.new_zeros(self.shape.numel(), dtype=torch.bool)
+        return flags.index_fill_(0, self.index, True).view(*self.shape, 1)
+
+    def of(self, values: Tensor) -> Tensor:
+        """``values`` ``(..., N or 1, k)`` as ``(len(self), k)``, in float64."""
+        rows = values.expand(*self.shape, -1).reshape(-1, values.shape[-1])
+        return rows.index_select(0, self.index).double()
+
+    def number(self, values: Tensor) -> Tensor:
+        """The same for k = 1, as ``(len(self),)``."""
+        return self.of(values).squeeze(-1)
+
+    def of_each(self, values: Tensor) -> Tensor:
+        """The same for R values ``(R, ..., N or 1, k)``, as ``(R, len(self), k)``."""
+        index = self.index // self.shape[-1] if values.shape[-2] == 1 else self.index
+        return values.flatten(1, -2).index_select(1, index).double()
 
 
 class Course(Protocol):

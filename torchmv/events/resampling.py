@@ -106,7 +106,7 @@ def _copied(now: Moment, parents: Tensor, values: Tensor) -> Tensor:
     particles = parents.shape[:-1]
     has_rows = values.shape[: len(particles)] == particles
     # All processes must agree, and one with a single particle cannot tell by the shape.
-    if now.anywhere(torch.full_like(parents, not has_rows, dtype=torch.bool)):
+    if now.on_any_process(not has_rows):
         return values
     rows = now.mu.moved(values.reshape(*particles, -1)).contents()[0]
     return rows.take_along_dim(parents, -2).reshape(values.shape)

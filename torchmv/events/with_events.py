@@ -1,6 +1,7 @@
 """A scheme with events at the end of each step."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,14 +10,20 @@ from torch import Tensor, nn
 
 from torchmv import _torch
 from torchmv.checks.probe import Probe
+from torchmv.coefficients.constants import moving, with_constants
 from torchmv.coefficients.values import as_time
-from torchmv.events.crossing import Crossing, Watch
+from torchmv.events.crossing import Crossing
 from torchmv.events.event import Event, Moment
+from torchmv.events.hindrances import Step
+from torchmv.events.watch import Watch
 from torchmv.measure import surroundings
 from torchmv.measure.values import Function
 from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
-from torchmv.schemes.constrained import Constrained
+from torchmv.schemes.constrained import Constrained, domain_of
+from torchmv.schemes.domains import Domain
+from torchmv.schemes.euler import Euler
+from torchmv.schemes.milstein import Milstein
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.wrapper import Wrapper
 
@@ -73,7 +80,12 @@ class WithEvents(Wrapper):
             event.check(probe)
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        t, stepped = as_time(t, x), self.stepper(t, x, increment)
+        t, inner = as_time(t, x), self.stepper
+        if type(inner) is Constrained:
+            free = inner.stepper(t, x, increment)
+            stepped = inner.confined(free)
+        else:
+            free = stepped = inner(t, x, increment)
         if _torch.unwrapped(stepped).ndim > stepped.ndim:
             raise NotImplementedError(
                 "WithEvents does not work under torch.vmap, since events differ within the batch. "
@@ -88,20 +100,48 @@ class WithEvents(Wrapper):
                 Moment(self.model, _end(t, increment), stepped, increment),
                 self._numbered(),
             )
+            walls = _walls(inner, start, end) if self.crossings() else None
+            step = Step(free, walls, _freezes_drift(inner))
             watches = [
-                Watch(each, k, start, end) for k, each in events if isinstance(each, Crossing)
+                Watch(each, k, start, end, step) for k, each in events if isinstance(each, Crossing)
             ]
             course = _Course(end, watches)
             for number, event in events:
                 event.happen(course, number)
             for watch in watches:
-                watch.end()
+                watch.end(course.now)
         if course.now is not end and isinstance(self.stepper, Constrained):
             return self.stepper.confined(course.now.x)
         return course.now.x
 
+    def crossings(self) -> list[int]:
+        """The numbers of its crossings among the events of the whole stepper."""
+        return [number for number, event in self._numbered() if isinstance(event, Crossing)]
+
     def _numbered(self) -> list[tuple[int, Event]]:
         return list(enumerate(self.events, self._first))
+
+
+def _freezes_drift(stepper: Stepper) -> bool:
+    """Whether the scheme's path within a step has the drift of the step's start."""
+    while isinstance(stepper, Wrapper):
+        stepper = stepper.stepper
+    return type(stepper) in (Euler, Milstein) and stepper.taming is None
+
+
+def _walls(stepper: Stepper, start: Moment, end: Moment) -> Callable[[Tensor], Tensor] | None:
+    """The map into the domain of ``stepper``, unless it moves every point, as onto a sphere."""
+    if (domain := domain_of(stepper)) is None:
+        return None
+
+    def confine(x: Tensor) -> Tensor:
+        return with_constants(domain(moving(end.model, x)), x)
+
+    if isinstance(domain, Domain):
+        return confine
+    middle = (start.x + end.x).detach() / 2
+    inside = (confine(middle) == middle).all(-1, True) & (middle != start.x).any(-1, True)
+    return confine if end.anywhere(inside) else None
 
 
 def _end(t: Tensor, increment: Increment) -> Tensor:
@@ -124,14 +164,14 @@ class _Course:
         self._cascade()
 
     def move(self, x: Tensor) -> None:
-        self._take(x, moved=True)
+        self._take(self.now.at(x), moved=True)
         self._cascade()
 
     def replace(self, x: Tensor) -> None:
-        self._take(x, moved=False)
+        self._take(self.now.at(x), moved=False)
 
-    def _take(self, x: Tensor, moved: bool) -> None:
-        self.now = self.now.at(x)
+    def _take(self, now: Moment, moved: bool) -> None:
+        self.now = now
         for watch in self._watches:
             watch.see(self.now, moved)
 

@@ -18,13 +18,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmv import arguments, conversion, memory
+from torchmv import _torch, arguments, conversion, memory
 from torchmv.checks.probe import Probe
 from torchmv.coefficients.constants import constant_count
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import as_drift, as_time, call
 from torchmv.events.crossing import Crossing
+from torchmv.events.level_warnings import warn_of_no_positive_level
 from torchmv.events.resampling import Resampling
+from torchmv.events.with_events import WithEvents
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.surroundings import Surroundings, within
 from torchmv.measure.values import broadcasts, shape_or_type
@@ -160,6 +162,13 @@ class Carried:
             if isinstance(cost := state.carried.get("cost"), Tensor):
                 state = state.at(state.step, state.x, cost=inherit(cost))
         return state
+
+    def warn_of_idle_crossings(self, last: State) -> None:
+        """Warn if a run has ended without any record of a positive level."""
+        wrappers = [each for each in self.stepper.modules() if isinstance(each, WithEvents)]
+        names = [f"{ABOVE}{number}" for each in wrappers for number in each.crossings()]
+        if _torch.has_values(last.x) and any(name not in last.carried for name in names):
+            warn_of_no_positive_level()
 
     def shared_after(self, mu: EmpiricalMeasure, t: Tensor | float, dt: float) -> Tensor | None:
         """The shared state after Euler's step from the measure ``mu`` at ``t``."""

@@ -163,6 +163,7 @@ def solve(
         if problem.carried.delay is not None:
             ending["delay"] = problem.carried.delay
         solution = record.solution(state, backend, seed, ending)
+        problem.carried.warn_of_idle_crossings(state)
         warn_of_missed_timing(problem, solution)
         repeated_noise.remember(problem, solution, default_noise)
         return solution

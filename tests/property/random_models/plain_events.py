@@ -4,10 +4,10 @@ import math
 
 import torch
 from scipy import stats
-from torch.autograd.functional import jvp
 
 import torchmv as mv
-from random_models.plain_draws import CANDIDATES, COMMON_CROSSING, CROSSING, RESAMPLING, PlainDraws
+from random_models.plain_bridge import PlainBridge
+from random_models.plain_draws import CANDIDATES, RESAMPLING, PlainDraws
 
 
 class PlainEvents:
@@ -27,15 +27,21 @@ class PlainEvents:
         self.parents = None
         self.turns = dict.fromkeys(self.crossings, 0)
         self.before = {k: self._level(k, t, x) for k in self.crossings}
-        self.slopes = {k: self._slopes(k, t, x) for k in self.crossings if events[k].bridge}
+        self.bridges = {
+            k: PlainBridge(system, events[k].level, t, x, pieces, self.draws[k])
+            for k in self.crossings
+            if events[k].bridge
+        }
 
-    def __call__(self, x):
+    def __call__(self, x, free, confine):
+        """``free`` is the end of the step before ``confine``, if the events see a domain."""
         self.x = x
         for k in self.crossings:
             a, b = self.before[k], self._level(k, self.end, x)
             self.due[k] = (a > 0) & (b <= 0) | (a <= 0) & self.above.get(k, False)
-            if k in self.slopes:
-                self.due[k] |= (a > 0) & self._dips(k, a, b)
+            if k in self.bridges:
+                end = b.minimum(self._level(k, self.end, free))
+                self.due[k] |= self.bridges[k].dips((a > 0) & (b > 0), a, end, confine)
             self.above[k] = b > 0
         self._cascade()
         for event, draws in zip(self.events, self.draws, strict=True):
@@ -47,32 +53,6 @@ class PlainEvents:
 
     def _level(self, k, t, x):
         return self.events[k].level(*self.system.at(t, x))
-
-    def _slopes(self, k, t, x):
-        """A particle's own motions move it alone, and the common ones move the measure too."""
-        x, level = x.detach(), self.events[k].level
-        time, _, mu = self.system.at(t, x)
-        alone, together = (lambda z: level(time, z, mu)), (lambda z: self._level(k, t, z))
-        slopes = [
-            jvp(alone if j < self.system.r.motions else together, x, column)[1]
-            for j, column in enumerate(self.system.columns(t, x).unbind(-1))
-        ]
-        return torch.cat(slopes, -1)
-
-    def _dips(self, k, a, b):
-        """Whether the level's bridge from ``a`` to ``b`` reaches zero."""
-        slopes, draws, m = self.slopes[k], self.draws[k], self.system.r.motions
-        own, common = (z.square().sum(-1, True) for z in (slopes[..., :m], slopes[..., m:]))
-        moves = [(slopes * piece.dW).sum(-1, True) for piece in self.pieces]
-        trend = (b - a - sum(moves)) / sum(piece.dt for piece in self.pieces)
-        dips = torch.zeros_like(a, dtype=torch.bool)
-        for piece, move in zip(self.pieces, moves, strict=True):
-            normal = own.sqrt() * draws.normal(CROSSING, piece.index)
-            normal += common.sqrt() * draws.normal(COMMON_CROSSING, piece.index, common=True)
-            earlier, a = a, a + move + trend * piece.dt
-            chance = (-2 * earlier * a / ((own + common) * piece.dt)).exp()
-            dips |= (a <= 0) | (torch.special.ndtr(normal / (own + common).sqrt()) < chance)
-        return dips
 
     def _cascade(self):
         while any(due.any() for due in self.due.values()):

@@ -86,7 +86,8 @@ class _Loop:
         x = self.system.step(t, x, end - t, sum(piece.dW for piece in pieces))
         if hasattr(self.problem.model, "shared_drift"):
             shared = self.inputs.state = shared + self.inputs.shared_drift(time, mu) * (end - t)
-        free = events(x if self.r.events_see_the_free_step else self._confined(x))
+        confine = (lambda z: z) if self.r.events_see_the_free_step else self._confined
+        free = events(confine(x), x, confine)
         x = self._confined(free)
         # A particle that the domain moves crosses no level on that way.
         stayed = (x == free).all(-1, keepdim=True)
