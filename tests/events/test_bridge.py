@@ -197,3 +197,17 @@ def test_a_sphere_is_no_wall(equation):
     stepper = mv.WithEvents(sphere, mv.Crossing(lambda t, x, mu: 0.07 - first(x), flag))
     final = mv.solve(stepper, torch.tensor([0.0, 1, 0]).repeat(5000, 1), t1=0.01, steps=1).final
     assert_chance(final[:, 2], CHANCE)
+
+
+@pytest.mark.parametrize(("height", "expected"), [(0.9, 1), (1.0, 1), (1.1, 0)])
+def test_a_level_on_a_position_fires_if_it_lies_before_the_wall_that_turns_it(height, expected):
+    class Flying(mv.KineticSDE):
+        friction, temperature, constant_coordinates = 0.0, 0.0, 1
+
+        def force(self, t, x, mu):
+            return 0.0
+
+    walled = mv.Constrained(mv.BAOAB(Flying()), mv.Box(0, 1, [0], reflect=True))
+    stepper = mv.WithEvents(walled, mv.Crossing(lambda t, x, mu: height - first(x), flag))
+    x = torch.tensor([[0.5, 0.8, 0]], dtype=F64)
+    assert stepper(0.0, x, mv.Increment(1.0, torch.zeros(1, 2, dtype=F64)))[0, 2] == expected

@@ -102,3 +102,14 @@ def test_noise_through_mu_without_a_seed_gets_a_warning(brownian):
     path = mv.SampledPath(torch.full((8, 2, 1), 0.1))
     with pytest.warns(mv.AccuracyWarning, match="have no seed"):
         solve(brownian, lambda t, x, mu: 9 - mu.mean(), x0=torch.zeros(2, 1), noise=path)
+
+
+def test_a_level_on_a_share_gets_a_warning_unless_the_share_only_grows(brownian, equation):
+    def level(t, x, mu):
+        return 0.3 - mu.where(lambda y: y > 0.5).mass
+
+    with pytest.warns(mv.AccuracyWarning, match="far from linear"):
+        solve(brownian, level, keep, x0=torch.zeros(20, 10, 1))
+    solve(
+        equation(diffusion=lambda t, x, mu: (x <= 0.5).to(x)), level, keep, torch.zeros(20, 10, 1)
+    )

@@ -16,7 +16,8 @@ class Crossing(Firing):
     """Fires where ``level(t, x, mu)``, ``(..., N, 1)``, goes from positive to zero or below.
 
     ``effect(t, x, mu, fired, u)`` returns all particles after the event. If it pushes others
-    across, they fire in the same step, until none is left.
+    across, they fire in the same step, until none is left. A particle whose diffusion ends at the
+    level is absorbed on it.
 
     Args:
         marks: how many uniforms ``u`` has for each particle.

@@ -67,7 +67,9 @@ class Moment:
         """Whether ``condition`` holds for some shard. All must take part in a call of mu."""
         if self.x.shape[-2] == self.mu.rows:
             return condition
-        return self.anywhere(self.x.new_full((1, 1), condition, dtype=torch.bool))
+        return _torch.any_set(
+            self.in_replicas(self.x.new_full((1, 1), condition, dtype=torch.bool))
+        )
 
     def require_defined(self, name: str, values: Tensor) -> None:
         """Refuse NaN for finite particles, which would silently keep them from firing."""

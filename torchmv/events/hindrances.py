@@ -46,8 +46,12 @@ class Step(NamedTuple):
 def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sunk: Tensor) -> Rows:
     """Those ``returned`` particles that cross. The ``sunk`` ones end the step past the level."""
     start = noise.start
-    simple = step.frozen_drift and step.confine is None and has_constant_noise(noise)
-    needed = len(returned) > 0 and not (simple and _is_linear(noise, step, after, returned))
+    needed = len(returned) > 0 and not (
+        step.frozen_drift
+        and step.confine is None
+        and _has_even_noise(noise, returned)
+        and _is_linear(noise, step, after, returned)
+    )
     # A stiff drift makes the crossings of the scheme itself doubtful too.
     doubtful = False if step.frozen_drift else sunk & (noise.variance > 0)
     if not (
@@ -56,13 +60,13 @@ def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sun
         return returned
     rows = Rows.of_flags(returned.flags() | doubtful)
     a, b, variance = map(rows.number, (noise.value, after, noise.variance))
-    brownian = 2 * a * b.clamp(min=0) / (variance * start.increment.dt)
+    brownian = (2 * a * b / (variance * start.increment.dt)).where(b > 0, 0)
     exponent, stiff = _exponent(noise, step, rows, b)
     bridged = rows.number(returned.flags()) > 0
     thinned = bridged & (exponent > brownian)
-    if start.on_any_process(bool(thinned.any())):
+    if start.on_any_process(bool((thinned & exponent.isfinite()).any())):
         normals = noise.normals(noise.draws().count - 1, 1, rows, draw=1).squeeze(0)
-        thinned = thinned & (torch.special.ndtr(normals) >= (brownian - exponent).exp())
+        thinned = thinned & ~(torch.special.ndtr(normals) < (brownian - exponent).exp())
     if (stiff & ~thinned).any():
         warn_caller(
             "A Crossing has fired against a stiff drift, which pulls its level back within less "
@@ -71,6 +75,14 @@ def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sun
             AccuracyWarning,
         )
     return rows.where(bridged & ~thinned)
+
+
+def _has_even_noise(noise: LevelNoise, rows: Rows) -> bool:
+    """Whether the variance is the same at different levels."""
+    if noise.reads_measure or has_constant_noise(noise):
+        return not noise.reads_measure
+    level, variance = rows.number(noise.value), rows.number(noise.variance)
+    return bool((variance == variance[0]).all() & (level.max() > 1.1 * level.min()))
 
 
 def _is_linear(noise: LevelNoise, step: Step, after: Tensor, rows: Rows) -> bool:
@@ -97,6 +109,9 @@ def _exponent(noise: LevelNoise, step: Step, rows: Rows, b: Tensor) -> tuple[Ten
         return start.number(LEVEL, noise.level, x)
 
     direction = noise.direction(noise.gradient)
+    if step.confine is not None:  # A level without noise may be carried to a wall by the drift.
+        chord = (step.free - start.x) / (level_at(step.free) - noise.value)
+        direction = direction.where(noise.variance > 0, chord.nan_to_num(0, 0, 0))
     near = approach(start, level_at, noise.value, direction, rows.flags(), _LEFT * noise.value)
     a, variance, left = map(rows.number, (noise.value, noise.variance, near.level))
     found = rows.number(near.found) > 0
@@ -129,7 +144,7 @@ def _exponent(noise: LevelNoise, step: Step, rows: Rows, b: Tensor) -> tuple[Ten
         exponent = lamperti.where(vanishing, exponent)
         unreachable = unreachable | (vanishing & (repelled | (power > _PROPORTIONAL)))
         # A stiff drift holds the level at least one standard deviation above zero.
-        stiff = found & ~vanishing & (last_drift > (variance / (2 * dt)).sqrt())
+        stiff = found & ~vanishing & (variance > 0) & (last_drift > (variance / (2 * dt)).sqrt())
         if not step.frozen_drift and start.on_any_process(bool(stiff.any())):
             rate = (last_drift - rows.number(_level_drift(noise, start.x))) / ((1 - share) * a)
             rest = share * a + last_drift / rate

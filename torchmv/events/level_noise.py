@@ -53,9 +53,9 @@ class LevelNoise:
             columns = self.diffusion.common_columns(start.x)
             self.slopes.append(self.along(columns).squeeze(-1).movedim(0, -1))
         self.variances = list(map(squared_norm, self.slopes))
-        self.coupled = self._coupled_replicas() if self.reads_measure else None
-        if self.coupled is not None:
-            self.variances[0] = self._coupled_variance().where(self.coupled, self.variances[0])
+        self.coupled: Tensor | None = None
+        if self.reads_measure:
+            self._add_noise_through_measure()
         self.variance = sum(self.variances[1:], self.variances[0])
 
     def along(self, tangents: Tensor) -> Tensor:
@@ -124,26 +124,26 @@ class LevelNoise:
         *replicas, _, d = self.start.x.shape
         return max(1, _MAX_BATCH_ELEMENTS // torch.Size([*replicas, self.start.mu.rows, d]).numel())
 
-    def _coupled_replicas(self) -> Tensor | None:
-        """The replicas in which the step's own noise moves some level noticeably through mu."""
+    def _add_noise_through_measure(self) -> None:
+        """Couple the replicas in which the step's noise moves a level noticeably through mu."""
         start, increment = self.start, self.start.increment
         try:
             total = self._response(increment.dW.unsqueeze(0)).squeeze(0)
-        except NotImplementedError:
-            _warn_of_missed_noise(
-                "this level has no forward-mode derivative",
-                "Write it with operations that have one",
-            )
-            return None
-        through_measure = total - (self.slopes[0] * increment.dW).sum(-1, keepdim=True)
-        direct = sum(self.variances[1:], self.variances[0]) * increment.dt
-        noticeable = through_measure.square() > _NEGLIGIBLE_SHARE * direct
-        if not start.anywhere(noticeable):
-            return None
-        if not has_seed(increment):
-            _warn_of_missed_noise("these increments have no seed", "Use a BrownianPath")
-            return None
-        return start.in_replicas(noticeable)
+            through_measure = total - (self.slopes[0] * increment.dW).sum(-1, keepdim=True)
+            direct = sum(self.variances[1:], self.variances[0]) * increment.dt
+            noticeable = through_measure.square() > _NEGLIGIBLE_SHARE * direct
+            if not start.anywhere(noticeable):
+                return
+            if not has_seed(increment):
+                _warn_of_missed_noise("these increments have no seed", "Use a BrownianPath")
+                return
+            variance = self._coupled_variance()
+        except RuntimeError as error:
+            cause = f"its forward-mode derivative fails ({str(error).partition('.')[0]})"
+            _warn_of_missed_noise(cause, "Write the level with other operations")
+            return
+        self.coupled = start.in_replicas(noticeable)
+        self.variances[0] = variance.where(self.coupled, self.variances[0])
 
     def _coupled_variance(self) -> Tensor:
         """The sum of the squared slopes in all motions of the particles.

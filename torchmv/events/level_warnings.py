@@ -12,8 +12,12 @@ from torchmv.events.event import Moment, Rows
 from torchmv.events.hindrances import Step, linear_change
 from torchmv.events.level_noise import LEVEL, LevelNoise
 from torchmv.measure import surroundings
+from torchmv.noise.driver import DrawnIncrement
+from torchmv.noise.increment import Increment
 
 _SIGNED_DISTANCE = "a signed distance that is positive before the event, such as 1 - v for v > 1"
+# The bridge is reviewed in the first steps, and then in every so many, to save time.
+_FIRST_REVIEWS, _REVIEW_EVERY = 16, 7
 
 
 def warn_of_no_positive_level() -> None:
@@ -76,41 +80,64 @@ def warn_of_short_reset(now: Moment, fired: Tensor, before: Tensor, after: Tenso
 def warn_of_blind_bridge(noise: LevelNoise, step: Step, after: Tensor, sunk: Tensor) -> None:
     """Warn if the gradient misjudges how the noise moved the levels that have ``sunk``."""
     start = noise.start
+    if not _is_reviewed(start.increment):
+        return
     rows = Rows.of_flags(sunk)
+    if start.surroundings is not None and len(start.surroundings.states) > 1:
+        _warn_of_noisy_past(noise, rows)
     before = rows.number(noise.value)
     misjudged = _differ(rows.number(after) - before, linear_change(noise, step, rows), before)
     if not start.on_any_process(bool(misjudged.any())):
         return
     # The time, the drift or the measure may have caused that, so try the noise alone.
-    shift = noise.diffusion.times(*start.increment.motions).where(sunk, 0)
-    change = rows.number(start.number(LEVEL, noise.level, start.x + shift)) - before
+    shift = noise.diffusion.times(*start.increment.motions)
+    change = rows.number(start.number(LEVEL, noise.level, start.x + shift.where(sunk, 0))) - before
     predicted = (rows.of(noise.gradient) * rows.of(shift)[:, : noise.gradient.shape[-1]]).sum(-1)
     misjudged = _differ(change, predicted, before)
     # A few particles may pass a corner of the boundary, but there the level has a slope.
     flat = misjudged & ~(predicted.abs() > change.abs() / 100)
     counts = torch.stack([torch.ones_like(flat), misjudged, flat]).sum(-1).double()
     total, wrong, unseen = start.mu.add_shards(counts).tolist()
-    if wrong > total / 3 + 3 or unseen > total / 4:
+    if wrong > total / 3 + 3 or unseen > total / 4 or _jumps_through_measure(noise, sunk, shift):
         warn_caller(
             "The level of a Crossing is far from linear over the noise of one step: it saturates, "
             "jumps or has no gradient. So the bridge has the wrong chance of a crossing. Take "
             f"shorter steps, or write the level as {_SIGNED_DISTANCE}.",
             AccuracyWarning,
         )
-    elif start.surroundings is not None and len(start.surroundings.states) > 1:
-        _warn_of_noisy_past(noise, rows, total)
 
 
-def _warn_of_noisy_past(noise: LevelNoise, rows: Rows, total: float) -> None:
-    """Warn if noise in the past would move most of these ``total`` levels as their own does."""
+def _is_reviewed(increment: Increment) -> bool:
+    if not isinstance(increment, DrawnIncrement):
+        return True
+    step = increment.driver.step_at(increment.first)
+    return step < _FIRST_REVIEWS or step % _REVIEW_EVERY == 0
+
+
+def _jumps_through_measure(noise: LevelNoise, sunk: Tensor, shift: Tensor) -> bool:
+    """Whether a level without any slope can rise by noise, as the share in a region does."""
+    start = noise.start
+    flat = sunk & (noise.variance == 0)
+    if noise.coupled is not None:  # An estimate may be zero by chance.
+        flat = flat & ~noise.coupled
+    if not (noise.reads_measure and start.anywhere(flat)):
+        return False
+    levels = (start.at(start.x + z).number(LEVEL, noise.level) for z in (shift, -shift))
+    return any(start.anywhere(flat & (level > noise.value)) for level in levels)
+
+
+def _warn_of_noisy_past(noise: LevelNoise, rows: Rows) -> None:
+    """Warn if noise in the past would move most of these levels as much as their own does."""
     start, around = noise.start, noise.start.surroundings
     assert around is not None
+    if not start.on_any_process(len(rows) > 0):
+        return
     shift = noise.diffusion.times(*start.increment.motions)
     with surroundings.within(replace(around, states=[x + shift for x in around.states])):
         shaken = Moment(start.model, start.t, start.x, start.increment)
     change = rows.number(shaken.number(LEVEL, noise.level) - noise.value)
     large = change.square() > rows.number(noise.variance) * start.increment.dt / 4
-    if start.mu.add_shards(large.sum().double()) > total / 2:
+    if start.mu.add_shards((large.double() - 0.5).sum()) > 0:
         warn_caller(
             "The level of a Crossing reads mu.past, whose noise between the stored steps is "
             "unknown to the bridge. So it misses some crossings. Check the result with shorter "

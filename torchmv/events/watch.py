@@ -12,7 +12,7 @@ from torchmv.events.absorption import with_absorption
 from torchmv.events.boundary import has_constant_noise
 from torchmv.events.bridge import crossed_within
 from torchmv.events.crossing import Crossing
-from torchmv.events.event import Moment, set_rows
+from torchmv.events.event import Moment, Rows, set_rows
 from torchmv.events.hindrances import Step, unhindered
 from torchmv.events.level_noise import LEVEL, LevelNoise
 from torchmv.measure import guard
@@ -76,23 +76,24 @@ class Watch:
         marks = self._marks(now, fired) if self.event.marks else None
         level = self._level(now)
         after = now.at(self.event.applied(now, fired, marks))
+        if self._turns > 1:  # Those that an effect has pushed across stay where it put them.
+            return after
         new_level = self._level(after)
+        # The others have been reset, or put on the level by the effect itself.
+        left = fired & (new_level <= level.clamp(min=0)) & (new_level != 0)
+        if not now.anywhere(left):
+            return after
         if guard.can_raise(level):
             level_warnings.warn_of_short_reset(after, fired, level, new_level)
         noise = self._noise
-        if (
-            self._turns > 1
-            or noise is None
-            or not now.on_any_process(not has_constant_noise(noise))
-        ):
+        if noise is None or not now.on_any_process(not has_constant_noise(noise)):
             return after
 
         def effect(at: Moment) -> Tensor:
             with trial(self.event):  # What it notes elsewhere, it has noted already.
                 return self.event.applied(at, fired, marks)
 
-        # The others have been reset, or put on the level by the effect itself.
-        left = self._crossed & (new_level <= level) & (new_level != 0) & (noise.variance > 0)
+        left = left & self._crossed & (new_level <= level) & (noise.variance > 0)
         return with_absorption(noise, left, now, after, effect) if now.anywhere(left) else after
 
     def see(self, now: Moment, moved: bool = True) -> None:
@@ -125,10 +126,14 @@ class Watch:
         after = self._level(end)
         if guard.can_raise(after):
             level_warnings.warn_of_blind_bridge(noise, step, after, self._crossed)
-        if step.confine is not None and step.free is not end.x:
+        candidates = self._was_above & self._above
+        if step.confine is None or step.free is end.x:
+            returned = crossed_within(noise, after, candidates)
+        else:
             # The path leads to where the step ended, before a wall or a circle moved it away.
             after = after.fmin(end.at(step.free).number(LEVEL, self.event.level))
-        returned = crossed_within(noise, after, self._was_above & self._above)
+            returned = crossed_within(noise, after, candidates & (after > 0))
+            returned = Rows.of_flags(returned.flags() | (candidates & (after <= 0)))
         returned = unhindered(noise, step, after, returned, self._crossed)
         return returned.flags() if len(returned) else False
 
