@@ -5,6 +5,7 @@ model is tried again just before the level's zero. If it differs grossly there, 
 of a crossing gets a larger exponent I, and a second draw thins the crossings to that chance.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -53,15 +54,15 @@ def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sun
         and _is_linear(noise, step, after, returned)
     )
     # A stiff drift makes the crossings of the scheme itself doubtful too.
-    doubtful = False if step.frozen_drift else sunk & (noise.variance > 0)
-    if not (
-        start.on_any_process(needed) or (isinstance(doubtful, Tensor) and start.anywhere(doubtful))
-    ):
+    doubtful = None if step.frozen_drift else sunk & (noise.variance > 0)
+    if not start.on_any_process(needed or (doubtful is not None and bool(doubtful.any()))):
         return returned
-    rows = Rows.of_flags(returned.flags() | doubtful)
-    a, b, variance = map(rows.number, (noise.value, after, noise.variance))
-    brownian = (2 * a * b / (variance * start.increment.dt)).where(b > 0, 0)
-    exponent, stiff = _exponent(noise, step, rows, b)
+    rows = returned if doubtful is None else Rows.of_flags(returned.flags() | doubtful)
+    way = _Way(noise, step, rows, after)
+    brownian = way.brownian()
+    exponent, stiff = way.stiff_drift()
+    for other in (way.wall(), way.flat_level(), way.vanishing_noise()):
+        exponent = exponent.fmax(other)
     bridged = rows.number(returned.flags()) > 0
     thinned = bridged & (exponent > brownian)
     if start.on_any_process(bool((thinned & exponent.isfinite()).any())):
@@ -99,75 +100,107 @@ def linear_change(noise: LevelNoise, step: Step, rows: Rows) -> Tensor:
     return (rows.of(noise.gradient) * moved).sum(-1)
 
 
-def _exponent(noise: LevelNoise, step: Step, rows: Rows, b: Tensor) -> tuple[Tensor, Tensor]:
-    """I for ``rows`` whose levels end at ``b``, or 0 without a hindrance, and which are stiff."""
-    start, dt = noise.start, noise.start.increment.dt
+class _Way:
+    """The way from some particles at the start of a step to just before the zero of their level.
 
-    def level_at(x: Tensor) -> Tensor:
-        if noise.reads_measure:
-            return start.at(x).number(LEVEL, noise.level)
-        return start.number(LEVEL, noise.level, x)
+    Its tensors have one number for each of the ``rows``. Each method gives the exponent of one
+    hindrance, which is 0 where that is absent.
 
-    direction = noise.direction(noise.gradient)
-    if step.confine is not None:  # A level without noise may be carried to a wall by the drift.
-        chord = (step.free - start.x) / (level_at(step.free) - noise.value)
-        direction = direction.where(noise.variance > 0, chord.nan_to_num(0, 0, 0))
-    near = approach(start, level_at, noise.value, direction, rows.flags(), _LEFT * noise.value)
-    a, variance, left = map(rows.number, (noise.value, noise.variance, near.level))
-    found = rows.number(near.found) > 0
-    hindered = torch.zeros_like(found)
-    unreachable = torch.zeros_like(found)
-    if step.confine is not None:
-        unreachable = found & (rows.number(level_at(step.confine(near.x))) > left + _LEFT * a)
-    share = left / a
-    if not noise.reads_measure:
-        unreachable = unreachable | (rows.number(near.lowest) > 5 * _LEFT * a)
-        # A level that flattens gives way to its tangent, shifted to have the same zero.
-        distance = rows.number(near.distance) / (1 - share)
-        hindered = found & (distance > _FLAT * a)
-        b = (distance + linear_change(noise, step, rows)).where(hindered, b)
-        a = distance.where(hindered, a)
-    exponent = 2 * a * b.clamp(min=0) / (variance * dt)
+    Attributes:
+        a, b: the level at the two ends of the step.
+        share: the part of the level that is left at the end of the way.
+    """
 
-    remaining = torch.ones_like(a)
-    if start.on_any_process(not has_constant_noise(noise)):
-        remaining = rows.number(remaining_variance(noise, noise.gradient, direction, start, near.x))
-    power = remaining.log() / (2 * share.log())
-    vanishing = found & (power > _VANISHING)
-    stiff = torch.zeros_like(found)
-    if not step.frozen_drift or start.on_any_process(bool(vanishing.any())):
-        last_drift = rows.number(_level_drift(noise, near.x))
-        # Lamperti's transform measures the way in units of the noise. Feller's test shows whether
-        # the drift keeps the level off zero.
-        lamperti = exponent * (a / b).pow(power) / (1 - power).square()
-        repelled = 2 * last_drift * share * a >= remaining * variance
-        exponent = lamperti.where(vanishing, exponent)
-        unreachable = unreachable | (vanishing & (repelled | (power > _PROPORTIONAL)))
-        # A stiff drift holds the level at least one standard deviation above zero.
-        stiff = found & ~vanishing & (variance > 0) & (last_drift > (variance / (2 * dt)).sqrt())
-        if not step.frozen_drift and start.on_any_process(bool(stiff.any())):
-            rate = (last_drift - rows.number(_level_drift(noise, start.x))) / ((1 - share) * a)
-            rest = share * a + last_drift / rate
-            stiff = stiff & (rate * dt > 1) & (2 * rate * rest.square() > variance)
-            relaxing = _ornstein_uhlenbeck(a, b, rest, variance / (2 * rate), rate * dt)
-            exponent = relaxing.where(stiff, exponent)
-        else:
-            stiff = torch.zeros_like(found)
-    exponent = exponent.where(hindered | vanishing | stiff, 0)
-    return exponent.masked_fill(unreachable, math.inf), stiff
+    def __init__(self, noise: LevelNoise, step: Step, rows: Rows, after: Tensor) -> None:
+        self.noise, self.step, self.rows = noise, step, rows
+        self.a, self.b, self.variance = map(rows.number, (noise.value, after, noise.variance))
+        start, direction = noise.start, noise.direction(noise.gradient)
+        if step.confine is not None:  # The drift may carry a level without noise to a wall.
+            chord = (step.free - start.x) / (self._level(step.free) - noise.value)
+            direction = direction.where(noise.variance > 0, chord.nan_to_num(0, 0, 0))
+        target = _LEFT * noise.value
+        self.direction = direction
+        self.near = approach(start, self._level, noise.value, direction, rows.flags(), target)
+        self.found = rows.number(self.near.found) > 0
+        self.share = rows.number(self.near.level) / self.a
+
+    def brownian(self) -> Tensor:
+        """The exponent without any hindrance."""
+        return self._bridge(self.a, self.b)
+
+    def wall(self) -> Tensor:
+        """A wall that comes before the zero cannot be passed."""
+        if self.step.confine is None:
+            return torch.zeros_like(self.a)
+        confined = self.rows.number(self._level(self.step.confine(self.near.x)))
+        return self._never(self.found & (confined > (self.share + _LEFT) * self.a))
+
+    def flat_level(self) -> Tensor:
+        """A level that flattens gives way to its tangent, shifted to have the same zero."""
+        if self.noise.reads_measure:  # The moves of the others would distort the distance.
+            return torch.zeros_like(self.a)
+        a = self.rows.number(self.near.distance) / (1 - self.share)
+        exponent = self._bridge(a, a + linear_change(self.noise, self.step, self.rows))
+        has_no_zero = self.rows.number(self.near.lowest) > 5 * _LEFT * self.a
+        return exponent.where(self.found & (a > _FLAT * self.a), self._never(has_no_zero))
+
+    def vanishing_noise(self) -> Tensor:
+        """Lamperti's transform measures the way in units of a noise of the size level^p."""
+        noise, start = self.noise, self.noise.start
+        if not start.on_any_process(not has_constant_noise(noise)):
+            return torch.zeros_like(self.a)
+        left = remaining_variance(noise, noise.gradient, self.direction, start, self.near.x)
+        left = self.rows.number(left)
+        power = left.log() / (2 * self.share.log())
+        vanishes = self.found & (power > _VANISHING)
+        if not start.on_any_process(bool(vanishes.any())):
+            return torch.zeros_like(self.a)
+        exponent = self.brownian() * (self.a / self.b).pow(power) / (1 - power).square()
+        # Feller's test shows whether the drift keeps the level off zero.
+        repelled = 2 * self._last_drift * self.share * self.a >= left * self.variance
+        exponent = exponent.masked_fill(repelled | (power > _PROPORTIONAL), math.inf)
+        return exponent.where(vanishes, 0)
+
+    def stiff_drift(self) -> tuple[Tensor, Tensor]:
+        """The exponent, and where the drift is stiff and holds the level clearly above zero."""
+        start, dt = self.noise.start, self.noise.start.increment.dt
+        stiff = torch.zeros_like(self.found)
+        if not self.step.frozen_drift:  # A weaker drift cannot meet the two conditions below.
+            strong = self._last_drift > (self.variance / (2 * dt)).sqrt()
+            stiff = self.found & (self.variance > 0) & strong
+        if not start.on_any_process(bool(stiff.any())):
+            return torch.zeros_like(self.a), stiff
+        first_drift = self.rows.number(_level_drift(self.noise, start.x))
+        rate = (self._last_drift - first_drift) / ((1 - self.share) * self.a)
+        rest = self.share * self.a + self._last_drift / rate
+        stationary = self.variance / (2 * rate)
+        stiff = stiff & (rate * dt > 1) & (rest.square() > stationary)
+        exponent = _ornstein_uhlenbeck(self.a, self.b, rest, stationary, rate * dt)
+        return exponent.where(stiff, 0), stiff
+
+    @functools.cached_property
+    def _last_drift(self) -> Tensor:
+        return self.rows.number(_level_drift(self.noise, self.near.x))
+
+    def _bridge(self, a: Tensor, b: Tensor) -> Tensor:
+        return (2 * a * b / (self.variance * self.noise.start.increment.dt)).where(b > 0, 0)
+
+    def _never(self, flags: Tensor) -> Tensor:
+        return torch.zeros_like(self.a).masked_fill(flags, math.inf)
+
+    def _level(self, x: Tensor) -> Tensor:
+        noise, start = self.noise, self.noise.start
+        return (start.at(x) if noise.reads_measure else start).number(LEVEL, noise.level, x)
 
 
 def _level_drift(noise: LevelNoise, x: Tensor) -> Tensor:
     """The rate at which the drift at the points ``x`` moves the linearised level."""
     start = noise.start
-    if noise.reads_measure:
-        with trial(start.model):
-            drift = drift_at(start.model, start.t, x, start.at(x).mu)
-        if noise.coupled is not None or noise.diffusion.common is not None:
-            return noise.along(drift.unsqueeze(0)).squeeze(0)
-    else:
-        with trial(start.model):
-            drift = drift_at(start.model, start.t, x, start.mu.seen_from(Iterate(x)))
+    mu = start.at(x).mu if noise.reads_measure else start.mu.seen_from(Iterate(x))
+    with trial(start.model):
+        drift = drift_at(start.model, start.t, x, mu)
+    if noise.coupled is not None or (noise.reads_measure and noise.diffusion.common is not None):
+        return noise.along(drift.unsqueeze(0)).squeeze(0)
     return (noise.gradient * moving(start.model, drift)).sum(-1, keepdim=True)
 
 
@@ -187,4 +220,5 @@ def _ornstein_uhlenbeck(
     likeliest = (mean.clamp(min=0).square() / (2 * variance * early * late / whole)).amin(0)
     height = rest.square() / (2 * variance)
     expected = (duration - 2).clamp(min=0) * (height / math.pi).sqrt() * (-height).exp()
-    return -(-((-(-likeliest).exp()).log1p() - expected).expm1()).log()
+    log_survival = (-(-likeliest).exp()).log1p() - expected
+    return -(-log_survival.expm1()).log()
