@@ -292,3 +292,14 @@ def test_a_module_that_a_method_imports_is_followed(monkeypatch, machine, tmp_pa
     torch.testing.assert_close(final(scope), first + 2 * GRID["t1"])
     with pytest.raises(ValueError, match="K was 1 and is now 3"):
         final(scope, checkpoint=tmp_path / "run.pt")
+
+
+def test_flags_that_were_joined_since_do_not_count(tmp_path):
+    kinds = "import enum\nKind = enum.Flag('Kind', 'a b c')\nPlain.kind = Kind.a"
+    scope = script(in_drift("float(Kind.a in self.kind)", kinds))
+    first = final(scope, checkpoint=tmp_path / "run.pt")
+    assert (scope["Kind"].b | scope["Kind"].c).value == 6
+    assert torch.equal(final(scope, checkpoint=tmp_path / "run.pt"), first)
+    scope["Plain"].kind = scope["Kind"].b
+    with pytest.raises(ValueError, match="model.kind was"):
+        final(scope, checkpoint=tmp_path / "run.pt")

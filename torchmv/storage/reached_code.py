@@ -1,5 +1,6 @@
 """Which of a user's code and global data a checkpoint compares: all that a run can reach."""
 
+import enum
 import numbers
 import os
 import sys
@@ -56,6 +57,8 @@ class ReachedCode:
         """The bases of a user's class, and its methods and attributes that a run can reach."""
         bases = [base for base in kind.__mro__ if not is_library(base)]
         definitions = [(base, name, value) for base in bases for name, value in vars(base).items()]
+        if issubclass(kind, enum.Enum):  # Its private tables grow as flags are joined.
+            definitions = [each for each in definitions if not each[1].startswith("_")]
         wanted = {name for _, name, value in definitions if self._is_reached(name, value)}
         wanted |= {"__call__", *inspection.entry_points(kind)}
         # The walk does not read an installed package, whose methods also name each other.
@@ -87,6 +90,8 @@ class ReachedCode:
 
     def with_other_members(self, value: Any, members: Mapping[Any, Any]) -> Mapping[Any, Any]:
         """``members``, with what else decides the behaviour of ``value``."""
+        if isinstance(value, enum.Enum):
+            return {"value": value.value, **self.class_members(type(value))}
         if isinstance(value, type):
             return self.class_members(value) if self._walk.is_users(_package(value)) else members
         if isinstance(value, types.ModuleType):
