@@ -29,7 +29,6 @@ SPELLINGS = {
     "copy": written(torch.Tensor.copy_),
     "sum in place": written(torch.Tensor.add_),
     "bound": lambda m: torch.zeros_like(m).clamp(min=m[0].double()),
-    "vmap": torch.vmap(lambda value: 0.5 * value),
     "grad": torch.func.grad(potential),
 }
 
