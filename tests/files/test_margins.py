@@ -56,15 +56,11 @@ def test_a_footer_is_skipped(read, content):
 @pytest.mark.parametrize(
     "content",
     [
-        PLAIN + "-0.125,1.25\n",
-        PLAIN + "-0.125,1.25\n-0.042,0.417\n\nEnd of data\n\n",
         PLAIN + "Total,-0.125,1.25\n",
         PLAIN + "3\n",
         PLAIN + "\nStatistics\nrows,3\nseed,42\n",
         PLAIN + "n/a,n/a\n",
-        NUMBERED + "18,-0.125,1.25\n",
         NUMBERED + "Total,7,8\n",
-        NAMED + "all,-0.125,1.25\n",
         NAMED + "d,,\n",
         NAMED + "d\n",
     ],
@@ -76,11 +72,27 @@ def test_a_doubtful_footer_is_refused_with_an_option_that_works(read, content):
     assert read(content, columns=["x", "v"], skip_footer=count) == X
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN + "-0.125,1.25\n",
+        PLAIN + "-0.125,1.25\n-0.042,0.417\n\nEnd of data\n\n",
+        NUMBERED + "18,-0.125,1.25\n",
+        NAMED + "all,-0.125,1.25\n",
+    ],
+)
+def test_a_row_that_only_matches_the_sums_stays_with_a_warning(read, content):
+    with pytest.warns(RuntimeWarning, match="skip_footer") as caught:
+        assert read(content, columns=["x", "v"])[:4] == [*X, [-0.125, 1.25]]
+    count = int(re.search(r"skip_footer=(\d+)", str(caught[0].message))[1])
+    assert read(content, columns=["x", "v"], skip_footer=count) == X
+
+
 @pytest.mark.parametrize("form", ["%.3f", "%g", "%.18e"])
 def test_unlabelled_totals_of_many_rounded_rows(tmp_path, form):
     x, path = np.random.default_rng(0).normal(size=(1500, 2)), tmp_path / "cloud.txt"
     np.savetxt(path, np.vstack([x, x.sum(0)]), form)
-    with pytest.raises(ValueError, match="line 1501 .*sums.*skip_footer=1"):
+    with pytest.warns(RuntimeWarning, match="line 1501 .*sums.*skip_footer=1"):
         read_particles(path)
     assert len(read_particles(path, skip_footer=0)) == 1501
 
@@ -89,6 +101,12 @@ def test_a_total_among_the_particles_is_refused(read):
     for row in ("7,", "9,"):
         with pytest.raises(ValueError, match="looks like a summary"):
             read(NUMBERED.replace(f"\n{row}", f"\nTotal,2,-0.5\n{row}"), columns=["x", "v"])
+
+
+@pytest.mark.parametrize(("name", "label"), [("b", "mean"), ("a", "avg"), ("c", "std")])
+def test_a_particle_with_the_name_of_a_statistic_stays_with_a_warning(read, name, label):
+    with pytest.warns(RuntimeWarning, match="looks like a summary"):
+        assert read(NAMED.replace(f"\n{name},", f"\n{label},"), columns=["x", "v"]) == X
 
 
 def test_particles_that_resemble_a_footer_stay(read):

@@ -8,6 +8,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from torchmv.errors import warn_caller
 from torchmv.files import totals
 from torchmv.files.cells import is_value, parse, readings
 from torchmv.files.columns import quoted
@@ -16,6 +17,8 @@ from torchmv.files.rows import Row, Rows
 
 _LABEL = r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|stdev|gesamt|summe|Σ)\.?:?"
 _SUMMARY = re.compile(_LABEL, re.IGNORECASE)
+# In a column of names, these labels may as well name a kind of particle.
+_MAYBE_A_NAME = re.compile(r"avg|median|std|stdev", re.IGNORECASE)
 _LABELLED = re.compile(rf'\n[ \t"]*{_LABEL}', re.IGNORECASE)
 _CLOSING = re.compile(
     r"([-=*_~+] ?){3,}|\W*(end|eof)\W*|\W*\d+ (row|record|line|particle|atom|point)s\b\D*",
@@ -60,6 +63,8 @@ class Footer:
             return any(_SUMMARY.fullmatch(cell) and labels[cell] == 1 for cell in row.cells)
 
         tail = list(takewhile(lambda r: is_summary(r) or not numeric <= _numbers(r), last[::-1]))
+        if all(numeric <= _numbers(row) and _MAYBE_A_NAME.fullmatch(row.cells[0]) for row in tail):
+            tail = []
         whole = last[: len(last) - len(tail)]
         tail.reverse()
         # The frequent rows were the details of an export if a table of other columns follows.
@@ -87,7 +92,7 @@ class Footer:
         return f". If the table ends above line {first}, pass {self._option(first)}"
 
     def particles(self, values: np.ndarray, positions: list[int], decimal: str) -> np.ndarray:
-        """The `values` that were read, without a row of totals. Refuse one that is in doubt."""
+        """The `values` that were read, without a row of totals. Report one that is in doubt."""
         rows = [*self.whole, *self.partial]
         for count in range(min(len(rows), len(values), _MAX_TOTALS), 0, -1):
             figures, above = values[-count], values[:-count]
@@ -97,7 +102,9 @@ class Footer:
                 values = above
                 break
             if chance <= 0.2 or totals.are_evident(figures, above, is_last=count == 1):
-                raise self._doubt(rows[-count], "holds the sums or the means of the rows above it")
+                problem = "is read as a particle, but matches the sums or the means of those above"
+                warn_caller(f"In a table of particles, {self._doubt(rows[-count], problem)}.")
+                break
         others = [row for row in self.closing if row not in self.remarks]
         summaries = (_figures(row, positions, decimal) for row in others)
         is_confirmed = any(totals.chance(each, values) < 1 for each in summaries)
@@ -108,21 +115,24 @@ class Footer:
                     f"nor plain text; correct it{self.advice(self.closing[0].line)}"
                 )
         if others and not is_confirmed:
-            raise self._doubt(self.closing[0], "looks like a summary")
+            raise ValueError(self._doubt(self.closing[0], "looks like a summary"))
         return values
 
     def _option(self, line: int) -> str:
         return f"`skip_footer={self.lines - line + 1}`"
 
-    def _doubt(self, row: Row, problem: str) -> ValueError:
-        return ValueError(
+    def _doubt(self, row: Row, problem: str) -> str:
+        return (
             f"line {row.line} ({quoted(' '.join(row.cells))}) {problem}; pass "
             f"{self._option(row.line)} to leave out a row of totals, or `skip_footer=0` to keep it"
         )
 
 
 def refuse_inner_summary(rows: Rows, table: Table) -> None:
-    """Refuse a row among the particles that begins with a label such as "Subtotal"."""
+    """Refuse a row among the particles that begins with a label such as "Subtotal".
+
+    In a column of names, a label such as "mean" may name a particle, and only gives a warning.
+    """
     first = table.body[0].line
     labels = Counter(table.column(0))
     if not _LABELLED.search(rows.text):  # This is much quicker than splitting the rows.
@@ -130,12 +140,17 @@ def refuse_inner_summary(rows: Rows, table: Table) -> None:
     for line, cells in rows:
         label = cells[0].strip()
         if line >= first and _SUMMARY.fullmatch(label):
-            is_kind = labels[label] > 1 and 0 not in table.numeric and "sub" not in label.lower()
-            if not is_kind:
-                raise ValueError(
-                    f"line {line} ({label!r}) looks like a summary; remove a row of totals, or "
-                    "pass `skip_footer=0` to keep it"
-                )
+            is_name = 0 not in table.numeric and "sub" not in label.lower()
+            if is_name and labels[label] > 1:
+                continue
+            doubt = (
+                f"line {line} ({label!r}) looks like a summary; remove a row of totals, or pass "
+                "`skip_footer=0` to keep it"
+            )
+            if not is_name or "total" in label.lower():
+                raise ValueError(doubt)
+            warn_caller(f"Each row of a table is read as a particle, but {doubt}.")
+            return
 
 
 def _numbers(row: Row) -> frozenset[int]:
