@@ -18,7 +18,7 @@ from torchmv.storage.fingerprint import fingerprint
 X0 = torch.linspace(0.5, 1.5, 12, dtype=torch.float64).view(6, 2)
 GRID = {"t1": 0.5, "steps": 4}
 START = """
-import dataclasses, functools, types
+import collections, dataclasses, functools, types, typing
 import numpy as np, torch, torchmv as mv
 K = 1.0
 class Plain(mv.McKeanVlasovSDE):
@@ -79,6 +79,14 @@ READERS = {
     "method of a held object": "class Helper:\n    def rate(self): return K\n"
     + in_drift("self.helper.rate()")
     + "stepper.model.helper = Helper()",
+    "module that the drift builds": "class Pull(torch.nn.Module):\n"
+    "    def __init__(self): super().__init__(); self.k = K\n" + in_drift("Pull().k"),
+    "inherited constructor": "class A:\n    def __init__(self): self.k = K\nclass B(A): pass"
+    + in_drift("B().k"),
+    "__post_init__": "@dataclasses.dataclass\nclass A:\n    def __post_init__(self): self.k = K"
+    + in_drift("A().k"),
+    "property of a named tuple": "class P(typing.NamedTuple):\n    k = property(lambda self: K)"
+    + in_drift("p.k", "\np = P()"),
     "method added tomorrow": "Future = type('Future', (Plain,), {'__module__': 'torchmv.model'})\n"
     "Future.pull = None\n"
     "exec('def drift(self, t, x, mu): return self.pull(x)', library := {'__name__': 'torchmv'})\n"
@@ -135,7 +143,8 @@ def test_the_library_reads_only_what_a_model_class_declares():
                 read.add(name)
     assert {"drift", "force", "stiff_drift", "shared_drift"} <= read
     checked_only = {"dim", "sde_type", "noise_type"}
-    assert read - set(dir(torch.nn.Module)) - checked_only <= entry_points(mv.KineticSDE)
+    declared = entry_points(mv.KineticSDE) | entry_points(mv.model.PeriodicSDE)
+    assert read - set(dir(torch.nn.Module)) - checked_only <= declared
 
 
 #: In each script, the drift reaches the number K in another way.
@@ -150,6 +159,20 @@ DATA = {
     "module": in_drift("tables.k", "tables = types.ModuleType('tables'); tables.k = K"),
     "held module": in_drift("self.tables.k", "tables = types.ModuleType('tables'); tables.k = K")
     + "stepper.model.tables = tables",
+    "attribute of a dict": in_drift("p.k", "class P(dict): pass\np = P(); p.k = K"),
+    "default of a dict": in_drift("p.default_factory()", "p = collections.defaultdict(lambda: K)"),
+    "dict of functions": in_drift("P[f]", "def f(): pass\nP = {f: K}"),
+    "deque": in_drift("q[0][9]", "q = collections.deque([torch.ones(2000)]); q[0][9] = K"),
+    "inherited slot": in_drift("p.k", "class A: __slots__ = ('k',)\nclass B(A): __slots__ = ()")
+    + "p = B(); p.k = K",
+    "mask": in_drift("float(a.sum())", "a = np.ma.array([1.0, 2], mask=[0, K > 1], fill_value=2)"),
+    "bound method": in_drift("f(1)", "f = torch.tensor(K).mul"),
+    "seed": in_drift("self.rng.random()") + "stepper.model.rng = np.random.default_rng(int(K))",
+    "seed of torch": in_drift("torch.rand(1, generator=self.rng)")
+    + "stepper.model.rng = torch.Generator().manual_seed(int(K))",
+    "open archive": in_drift("float(z['k'])", "import io; file = io.BytesIO(); np.savez(file, k=K)")
+    + "file.seek(0); z = np.load(file)",
+    "whole namespace": in_drift("f(args)", "args = types.SimpleNamespace(k=K); f = lambda a: a.k"),
     "partial": in_drift("f()", "f = functools.partial(float, K)"),
     "function attribute": in_drift("f.k", "def f(): pass\nf.k = K"),
     "cached function": in_drift("f()", "@functools.cache\ndef f(): return K"),
@@ -194,6 +217,9 @@ def test_the_methods_of_an_initial_law_are_compared():
     [
         in_drift("args.k", "args = types.SimpleNamespace(k=1.0, resume=K)"),
         in_drift("P['k']", "P = {'k': 1.0, 'started': K}"),
+        in_drift("f(args)", "args = types.SimpleNamespace(k=1.0, resume=K); f = lambda a: a.k"),
+        in_drift("Model.k") + "Model.k = 1.0; Model.__init__ = lambda self: K",
+        in_drift("self.rng.random()") + "stepper.model.rng = np.random.default_rng()",
         in_drift("self.K") + "Model.K = 1.0",
         method("Plain", "def report(self): return K"),
         method("Plain", "pass", more="stepper.train(K == 1)"),

@@ -36,6 +36,7 @@ class Snapshot:
 
     Attributes:
         tensors: the tensors that were reached.
+        modules: the instances of `nn.Module` that were reached.
         contents: the records of tensors and arrays, by their ids.
         scripts: the TorchScript modules and functions that were reached.
         incomplete: whether a reached object may change without this snapshot noticing.
@@ -60,6 +61,7 @@ class Snapshot:
             self._records = walk.records + (global_generators(needed) if generators else [])
         self.contents: dict[int, records.Record] = walk.contents
         self.tensors: list[Tensor] = walk.tensors
+        self.modules = walk.modules
         self.scripts, self.unreadable = walk.scripts, walk.unreadable
         self.incomplete = walk.incomplete
         self.effects = walk.effects

@@ -63,6 +63,7 @@ class Walk:
         self.records: list[Record] = []
         self.contents: dict[int, Record] = {}
         self.tensors: list[Tensor] = []
+        self.modules: list[nn.Module] = []
         self.scripts: list[Any] = []
         self.unreadable: str | None = None
         self.incomplete = False
@@ -74,7 +75,7 @@ class Walk:
         self._seen: dict[int, Any] = {id(besides): besides}
         self._classes: set[type] = set()
         self._unnamed: list[tuple[str, dict[str, Any]]] = []
-        self._modules: list[types.ModuleType] = []
+        self._python_modules: list[types.ModuleType] = []
         # The package of a model is the user's, even if it is installed like a library.
         owners = [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
         self._own = {inspection.package_of(type(owner)) for owner in owners} - {"torch", "torchmv"}
@@ -83,7 +84,7 @@ class Walk:
             self.records.append(Bindings("the hooks of all modules", table))
             self._follow("a hook of all modules", table)
         self._visit_pending()
-        for module in self._modules:
+        for module in self._python_modules:
             self.records.append(Bindings(module.__name__, vars(module), self._named_in(module)))
         if not self.names.isdisjoint(("environ", "getenv")):
             self.records.append(Bindings("os.environ", os.environ))
@@ -100,6 +101,14 @@ class Walk:
 
     def _mentions(self, code: types.CodeType) -> Mentions:
         return mentions(code)
+
+    def _constructors(self, name: str, kind: type) -> list[Any]:
+        """The user's code that runs if a class is called, as when a drift builds its kernel."""
+        # `super()` and a model that names its own class do not call it.
+        if name == "__class__" or "drift" in inspection.entry_points(kind):
+            return []
+        bases = [base for base in kind.__mro__ if self.is_users(inspection.package_of(base))]
+        return [vars(base).get(key) for base in bases for key in ("__init__", "__post_init__")]
 
     def _visit_pending(self) -> None:
         while self._pending:
@@ -133,7 +142,7 @@ class Walk:
         for name, attributes in self._unnamed:
             for key in [key for key in attributes if self.reflects or key in self.names]:
                 self._pending.append((f"{name}.{key}", attributes.pop(key)))
-        for module in self._modules:
+        for module in self._python_modules:
             for key in self._named_in(module) & vars(module).keys():
                 if id(value := vars(module)[key]) not in self._seen and type(value) not in _PLAIN:
                     self._pending.append((f"{module.__name__}.{key}", value))
@@ -143,6 +152,9 @@ class Walk:
         self._pending += [(f"{name}.{key}" if name else key, value) for key, value in followed]
 
     def _visit(self, name: str, value: Any) -> None:
+        if not hasattr(value, "__class__"):  # `isinstance` fails on it, as in NumPy's open archive.
+            self.incomplete = True
+            return
         if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
             self.scripts.append(value)
             self.incomplete |= isinstance(value, jit.ScriptModule)
@@ -159,14 +171,13 @@ class Walk:
             self._visit_function(value)
         elif isinstance(value, types.ModuleType):
             if self.is_users(package := value.__name__.partition(".")[0]):
-                self._modules.append(value)
+                self._python_modules.append(value)
                 self.effects.note_definitions(vars(value))
             else:
                 self._note_library(package, value.__name__)
         elif isinstance(value, type):
             self._visit_class(value)
-            if self.is_users(inspection.package_of(value)) and not issubclass(value, nn.Module):
-                self._pending.append((name, vars(value).get("__init__")))
+            self._pending += [(name, each) for each in self._constructors(name, value)]
         elif (generator := generator_record(name, value)) is not None:
             self.records.append(generator)
         elif inspection.is_machinery(value):
@@ -254,6 +265,7 @@ class Walk:
         self.records.append(Bindings(name, attributes))
         self.effects.note_definitions(attributes)
         if isinstance(value, nn.Module):
+            self.modules.append(value)
             for key in _MODULE_TABLES:
                 if isinstance(table := attributes.get(key), dict):
                     self.records.append(Bindings(name, table))

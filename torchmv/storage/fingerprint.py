@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchmv.schemes.stepper import CHECK_RESULTS, Stepper
 from torchmv.series import Series
-from torchmv.storage.reached_code import Code, ReachedCode, is_library
+from torchmv.storage.reached_code import Code, ReachedCode, is_library, without_addresses
 
 Lines = Iterator[tuple[str, str]]
 Description = tuple[str, Mapping[Any, Any]]
@@ -164,7 +164,7 @@ def _describe(value: Any, code: Code) -> Description:
 
 
 def _describe_set(value: Collection[Any]) -> str:
-    return repr(sorted(map(repr, value)))
+    return repr(sorted(without_addresses(repr(each)) for each in value))
 
 
 def _describe_number(value: Any) -> str:

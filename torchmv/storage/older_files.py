@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmv.checks.probe import Probe
 from torchmv.errors import warn_caller
@@ -76,6 +76,10 @@ class OlderWalk(Walk):
 
     def _entry_points(self, kind: type) -> frozenset[str]:
         return frozenset()
+
+    def _constructors(self, name: str, kind: type) -> list[Any]:
+        is_read = self.is_users(inspection.package_of(kind)) and not issubclass(kind, nn.Module)
+        return [vars(kind).get("__init__")] if is_read else []
 
     def _mentions(self, code: types.CodeType) -> Mentions:
         """Any name was taken for a global variable and for a module too."""

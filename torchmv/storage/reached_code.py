@@ -1,14 +1,18 @@
 """Which of a user's code and global data a checkpoint compares: all that a run can reach."""
 
+import argparse
+import collections
 import enum
 import numbers
 import os
+import re
 import sys
 import types
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor, jit, nn
 
 from torchmv.snapshot import inspection
@@ -21,6 +25,10 @@ GLOBAL = "global "
 CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
 
 _LIBRARIES = frozenset({"torchmv", "torch", "numpy", "scipy", *sys.stdlib_module_names})
+_NAMESPACES = (argparse.Namespace, types.SimpleNamespace)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+# A larger seed is taken to come from the operating system, and to differ in each process.
+_MAX_CHOSEN_SEED = 2**32
 # An initial law and a domain need no base class, which would declare these methods.
 _OF_PROTOCOLS = ("draw", "difference")
 
@@ -84,6 +92,8 @@ class ReachedCode:
         lookups = [each for each in code.lookups if each[0] in found.keys() - members.keys()]
         read = [_resolved(variables, lookup) for lookup in sorted(lookups, key=repr)]
         for name, value in [*read, *inspection.imports(function, sorted(code.imports))]:
+            if isinstance(value, _NAMESPACES) and not self._walk.reflects:
+                value = self._named(vars(value), name)  # Such options as --resume are not read.
             if self._can_compare(name, value):
                 members[f"{GLOBAL}{name}"] = value
         return members
@@ -106,7 +116,9 @@ class ReachedCode:
             return {"values": value.to_numpy(), **{k: np.asarray(v) for k, v in labels.items()}}
         if isinstance(value, nn.Module):
             return {**members, **self._of_module(value)}
-        return members
+        if isinstance(value, Mapping | list | tuple | set | frozenset | collections.deque):
+            return self._of_container(value, members)
+        return {**members, **_beyond_attributes(value)}
 
     def _is_reached(self, name: str, value: Any) -> bool:
         unnamed = self._walk.reflects and not name.startswith("_")
@@ -123,6 +135,22 @@ class ReachedCode:
         members: dict[str, Any] = {"hooks": hooks} if hooks else {}
         if "training" in self._walk.names or "training" in _attributes(type(module).forward):
             members["training"] = module.training
+        return members
+
+    def _of_container(self, container: Any, members: Mapping[Any, Any]) -> Mapping[Any, Any]:
+        """The items of a container, and the methods and attributes that a user's subclass adds."""
+        if isinstance(container, collections.deque):
+            members = dict(enumerate(container))
+        elif isinstance(container, set | frozenset) and has_address(repr(container)):
+            self.uncompared.add("a set of objects")
+        elif isinstance(container, Mapping):
+            members = _by_stable_names(members)
+        if isinstance(container, collections.defaultdict):
+            members = {**members, "default_factory": container.default_factory}
+        if self._walk.is_users(_package(kind := type(container))):
+            added = self.class_members(kind) | self._named(getattr(container, "__dict__", {}), "")
+            added["fields"] = getattr(kind, "_fields", ())
+            members = {**members, **{f"attribute {name}": value for name, value in added.items()}}
         return members
 
     def _can_compare(self, name: str, value: Any) -> bool:
@@ -147,6 +175,45 @@ def is_library(definition: Any) -> bool:
 def plain(member: Any) -> Any:
     """The function behind a property, a static method or a class method; else ``member``."""
     return getattr(member, "fget", None) or getattr(member, "__func__", member)
+
+
+def has_address(text: str) -> bool:
+    return _ADDRESS.search(text) is not None
+
+
+def without_addresses(text: str) -> str:
+    """The text of some objects without their places in memory, which differ in each process."""
+    return _ADDRESS.sub("", text)
+
+
+def _by_stable_names(entries: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The entries with the same names and order in each process, also if they came from a set."""
+    named = {
+        f"{index} {without_addresses(str(key))}" if has_address(str(key)) else key: value
+        for index, (key, value) in enumerate(entries.items())
+    }
+    return dict(sorted(named.items(), key=lambda entry: str(entry[0])))
+
+
+def _beyond_attributes(value: Any) -> dict[str, Any]:
+    """What an object holds outside its ``__dict__``: slots, a mask, an owner or a seed."""
+    if isinstance(value, np.ma.MaskedArray):
+        return {"mask": np.ma.getmaskarray(value)}
+    if isinstance(value, types.BuiltinMethodType):
+        owner = value.__self__
+        return {"self": owner} if isinstance(owner, Tensor | np.ndarray | dict | list) else {}
+    if isinstance(value, torch.Generator):
+        return _chosen(value.initial_seed())
+    if isinstance(value, np.random.Generator):
+        return _chosen(getattr(value.bit_generator.seed_seq, "entropy", None))
+    kind: Any = type(value)
+    slots = () if is_library(kind) else inspection.slots(kind)
+    return {name: getattr(value, name, None) for name in slots}
+
+
+def _chosen(seed: Any) -> dict[str, Any]:
+    is_chosen = isinstance(seed, numbers.Integral) and int(seed) < _MAX_CHOSEN_SEED
+    return {"seed": seed} if is_chosen else {}
 
 
 def _package(definition: Any) -> str:
