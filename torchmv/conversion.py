@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmv.errors import warn_caller
+
 _SECOND = "np.timedelta64(1, 's')"
 
 
@@ -31,6 +33,14 @@ def times(name: str, given: Any) -> Tensor:
     """``given`` in float64 on the CPU. A table of one column counts as that column."""
     values = plain(name, given).to("cpu", torch.float64)
     return values.squeeze(-1) if hasattr(given, "columns") else values
+
+
+def constant_times(name: str, given: Any) -> Tensor:
+    """`times` without a graph. It warns if a gradient would be expected."""
+    values = times(name, given)
+    if values.requires_grad and torch.is_grad_enabled():
+        warn_caller(f"No gradient flows to {name}, which requires one. Pass {name}.detach().")
+    return values.detach()
 
 
 def with_mask(name: str, given: Any) -> tuple[Tensor, np.ndarray | None]:

@@ -45,7 +45,7 @@ class Series(nn.Module):
         if kind not in ("linear", "previous"):
             raise ValueError(f'kind must be "linear" or "previous", got {kind!r}.')
         try:
-            knots = conversion.times("times", times).detach().clone()
+            knots = conversion.constant_times("times", times).clone()
             values, mask = conversion.with_mask("values", values)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In a Series, {error}") from None
@@ -81,10 +81,7 @@ class Series(nn.Module):
 
     def forward(self, t: Tensor | float) -> Tensor:
         """The values ``(*t.shape, ...)`` at ``t``."""
-        times, slacks = self.time_bits.view(torch.float64).unbind()
-        true_times = times
-        if self.rounding_bits is not None:
-            slacks, true_times = self.rounding_bits.view(torch.float64).unbind()
+        times, slacks, true_times = knots_of(self)
         t = t if isinstance(t, Tensor | float | int) else conversion.plain("t", t)
         t = torch.as_tensor(t, dtype=torch.float64, device=times.device)
         at, last = t.reshape(-1), len(times) - 1
@@ -93,7 +90,7 @@ class Series(nn.Module):
         reached = at >= times.index_select(0, following) - slacks.index_select(0, following)
         index = (following - reached.logical_not().long()).clamp(min=0)
         start, slack = times.index_select(0, index), slacks.index_select(0, index)
-        at_knot = (at - start).abs() <= slack
+        at_knot = (at >= start - slack) & (at - start <= slack)
         inside = at_knot | ((at > start) & (index < last))
         if guard.can_raise(inside) and guard.holds_anywhere(~inside):
             raise guard.GuardedError(
@@ -131,6 +128,15 @@ class Series(nn.Module):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
         self._estimate_rounding()
+
+
+def knots_of(series: Series) -> tuple[Tensor, Tensor, Tensor]:
+    """The stamps of a series, by how much a time may miss each, and their likely true times."""
+    times, slacks = series.time_bits.view(torch.float64).unbind()
+    if series.rounding_bits is None:
+        return times, slacks, times
+    slacks, true_times = series.rounding_bits.view(torch.float64).unbind()
+    return times, slacks, true_times
 
 
 def _interpolated(

@@ -15,7 +15,7 @@ _NEGLIGIBLE_SHARE = 2e-4
 # Gaps that differ by more than this share of the period are taken to be meant.
 _MAX_SHARE = 1 / 8
 # The highest accepted probability that uneven stamps look like a rounded grid by chance.
-_MAX_CHANCE = 5e-4
+MAX_CHANCE = 5e-4
 
 
 def float_slacks(stamps: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def rounding(stamps: Tensor, holds: bool) -> Tensor | None:
     elapsed = stamps - stamps[0]
     if frames is not None and ((elapsed - frames * elapsed[-1] / frames[-1]).abs() <= slacks).all():
         return None
-    written = _written_resolutions(stamps)
+    written = written_resolutions(stamps)
     even = None if frames is None else _rounded_grid(elapsed, frames, written)
     # Coarse rounding can double a gap without a dropped frame.
     even = even or _rounded_grid(elapsed, torch.ones_like(stamps).cumsum(0), written)
@@ -77,7 +77,7 @@ def _frame_numbers(stamps: Tensor) -> Tensor | None:
     return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
 
 
-def _written_resolutions(stamps: Tensor) -> list[Tensor]:
+def written_resolutions(stamps: Tensor) -> list[Tensor]:
     """The unit of each stamp's last digit if decimals were counted, and if significant digits."""
     is_single = torch.equal(stamps.float().double(), stamps)
     sizes = stamps.abs()
@@ -114,7 +114,7 @@ def _rounded_grid(
         # Stamps of several resolutions move the fitted line by a little of the coarsest.
         fits = bool((offsets.abs() <= 0.65 * resolution + 0.1 * coarsest).all())
         share = coarsest / period
-        is_credible = share <= max_share and share ** (len(frames) - 2) <= _MAX_CHANCE
+        is_credible = share <= max_share and share ** (len(frames) - 2) <= MAX_CHANCE
         if fits and is_credible and spread <= 1.1 * coarsest:
             return resolution, offsets
     if largest <= _NEGLIGIBLE_SHARE * period:

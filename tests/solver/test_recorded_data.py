@@ -269,3 +269,60 @@ def test_no_argument_takes_a_date_for_a_number(name, value, equation):
     options = {"t1": 2, "steps": 2, "observables": {"mean": lambda mu: mu.mean()}, name: value}
     names = {name: value, "start": DATES[0]}
     assert advised(lambda: mv.solve(mv.Euler(equation()), X0, **options), **names) == 1
+
+
+def held(stamps):
+    return mv.Series(stamps, np.arange(len(stamps)) % 3, "previous")
+
+
+@pytest.mark.parametrize(
+    ("stamps", "grid"),
+    [
+        (FRAMES / 30, {"times": (FRAMES[:31] / 30).round(6)}),
+        (FRAMES / 30, {"times": (FRAMES[:31] / 30).round(2)}),
+        (FRAMES / 30, {"times": (FRAMES[:61:2] / 30).round(3)}),
+        (FRAMES / 30, {"times": (FRAMES[:61] / 60).round(3)}),
+        (FRAMES / 30, {"t1": 0.933, "steps": 28}),
+        (np.sqrt(FRAMES[:30]), {"times": np.sqrt(FRAMES[:30]).round(4)}),
+        ([0, 0.03, 0.07, 0.1, 0.13], {"t1": 0.1, "steps": 3}),
+    ],
+)
+def test_rounding_that_a_series_cannot_see_gives_a_warning(stamps, grid, driven):
+    with pytest.warns(RuntimeWarning, match="Series.*one step late"):
+        mv.solve(driven(held(stamps)), X0, **grid)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("stamps", "grid"),
+    [
+        (FRAMES / 30, {"t1": 0.2, "steps": 200}),
+        (FRAMES / 30, {"t1": 0.933, "steps": 50}),
+        (FRAMES / 30, {"times": [0, 0.01, 0.05, 0.2, 0.33, 0.5]}),
+        ((FRAMES / 30).round(3), {"times": (FRAMES[:31] / 30).round(3)}),
+        ((FRAMES / 30).round(3), {"times": (FRAMES[:31] / 30).round(6)}),
+        ([0, 0.3, 0.7, 1], {"t1": 1, "steps": 16}),
+        (np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]), {"t1": 365, "steps": 12}),
+    ],
+)
+def test_times_that_merely_differ_from_the_stamps_give_no_warning(stamps, grid, driven):
+    mv.solve(driven(held(stamps)), X0, **grid)
+
+
+def test_a_time_that_requires_a_gradient_is_reported(driven):
+    stepper = driven(held([0, 1]))
+    times = torch.tensor([0.0, 0.5], requires_grad=True)
+    grid = {"t1": 1, "steps": 2}
+    for name in ("t0", "t1", "delay"):
+        with pytest.raises(ValueError, match=f"No gradient flows to {name}"):
+            mv.solve(stepper, X0, **grid | {name: times[1]})
+    with pytest.raises(ValueError, match="No gradient flows to times"):
+        mv.solve(stepper, X0, times=list(times))
+    with pytest.warns(RuntimeWarning, match="No gradient flows to save_at"):
+        mv.solve(stepper, X0, **grid, save_at=times)
+    with pytest.warns(RuntimeWarning, match="No gradient flows to times"):
+        held(times)
+
+
+def test_a_time_at_the_very_edge_of_the_slack_is_inside_the_series():
+    assert held(FRAMES / 30)((FRAMES / 30).round(6)).isfinite().all()

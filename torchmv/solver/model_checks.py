@@ -24,6 +24,7 @@ from torchmv.noise.grid import Grid
 from torchmv.schemes.domain_checks import domain_mistakes
 from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.stratonovich_check import refuse_wrong_sense
+from torchmv.series import Series
 from torchmv.snapshot import Snapshot
 
 # Checks are cached only if the model and the sampled particles each have at most this many numbers.
@@ -39,6 +40,7 @@ class Passed:
     Attributes:
         conditions: all else that the checks depend on. The last item is the particles' values.
         trainable: whether the model can reach a tensor that takes a gradient, in a closure too.
+        series: each `Series` that the model can reach.
         calls: the calls of `solve` that have differed only as those of a training loop do.
         loops: what back ends keep for later calls that find the same checks valid.
     """
@@ -47,6 +49,7 @@ class Passed:
     probe: Probe
     mistakes: list[str]
     trainable: bool
+    series: list[Series]
     calls: int
     state: Snapshot | None = None
     loops: dict[Hashable, Any] = field(default_factory=dict)
@@ -87,7 +90,8 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         mistakes += domain_mistakes(stepper, probe)
     warn_each(mistakes)
     trainable = any(x.requires_grad for x in before.tensors)
-    passed = Passed(conditions or [], probe, mistakes, trainable, calls)
+    series = [module for module in before.modules if isinstance(module, Series)]
+    passed = Passed(conditions or [], probe, mistakes, trainable, series, calls)
     small = sum(x.numel() if _can_be_cached(x) else math.inf for x in before.tensors) <= _MOST_KEPT
     if conditions is not None and small and not before.incomplete and probe.x.shape != x0.shape:
         vars(stepper)["_passed"] = passed

@@ -22,6 +22,7 @@ from torchmv.parallel.validation import require_shardable, require_shardable_mod
 from torchmv.schemes.stepper import Stepper
 from torchmv.solver.carried import Carried
 from torchmv.solver.footprint import require_memory
+from torchmv.solver.late_readings import warn_of_late_readings
 from torchmv.solver.model_checks import check_model
 
 
@@ -81,6 +82,8 @@ class Problem:
         with processes.together():
             driver = path.bind(system_of(shards, x0, probe.sizes, constant), grid)
             require_memory(stepper, x0, driver, probe)
+        for series in passed.series:
+            warn_of_late_readings(series, grid)
         trainable = passed.trainable or any(z.requires_grad for z in carried.start.values())
         return cls(stepper, x0, path, driver, shards, probe, trainable, passed.loops, carried)
 

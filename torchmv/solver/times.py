@@ -14,7 +14,7 @@ Times = Tensor | Iterable[float] | float
 
 def grid_through(times: Times) -> Grid:
     """The grid with these times. If they are even up to rounding, it is that of equal steps."""
-    values = _values("times", times)
+    values = _sequence("times", conversion.times("times", times))
     if values.requires_grad:
         raise ValueError("No gradient flows to times: pass them as plain numbers.")
     if values.numel() < 2 or not values.isfinite().all():
@@ -39,7 +39,7 @@ def positions(name: str, times: Times, fine: Grid) -> list[tuple[float, float]]:
 
     A time that misses the grid by rounding is moved onto it, and its position is an integer.
     """
-    values = _values(name, times)
+    values = _sequence(name, conversion.constant_times(name, times))
     rounding = _rounding(values, _is_single(times))
     found: list[tuple[float, float]] = []
     for t in values.tolist():
@@ -58,8 +58,7 @@ def positions(name: str, times: Times, fine: Grid) -> list[tuple[float, float]]:
     return found
 
 
-def _values(name: str, times: Times) -> Tensor:
-    values = conversion.times(name, times)
+def _sequence(name: str, values: Tensor) -> Tensor:
     if values.ndim > 1:
         raise ValueError(f"{name} must be a sequence of times, got shape {tuple(values.shape)}.")
     return values.reshape(-1)
