@@ -113,3 +113,16 @@ def test_a_level_on_a_share_gets_a_warning_unless_the_share_only_grows(brownian,
     solve(
         equation(diffusion=lambda t, x, mu: (x <= 0.5).to(x)), level, keep, torch.zeros(20, 10, 1)
     )
+
+
+def test_counting_particles_whose_noise_goes_on_gets_a_warning(equation):
+    def run(note):
+        def effect(t, x, mu, fired, u):
+            return torch.cat([x[..., :1], note(x[..., 1:], fired.to(x))], -1)
+
+        model = equation(diffusion=lambda t, x, mu: 1.0, constant_coordinates=1)
+        solve(model, lambda t, x, mu: 1 - x[..., :1], effect, torch.zeros(100, 2))
+
+    with pytest.warns(RuntimeWarning, match="cross again and again"):
+        run(torch.add)
+    run(torch.maximum)

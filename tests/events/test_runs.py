@@ -249,6 +249,7 @@ def test_a_wrap_crosses_no_level(equation):
     assert mv.solve(wrapped, torch.tensor([[0.2, 0]]), t1=3, steps=21).final[0, 1] == 0
 
 
+@pytest.mark.filterwarnings("ignore:A Crossing leaves particles")
 def test_a_level_that_only_common_noise_moves_fires_for_all_at_once(equation):
     model = equation(common=lambda t, x, mu: x.new_ones(1, 1, 1, 1), constant_coordinates=1)
     event = mv.Crossing(lambda t, x, mu: mu.mean()[..., :1] + 0.7, count)

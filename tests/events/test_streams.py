@@ -7,6 +7,7 @@ import torchmv as mv
 
 F64 = torch.float64
 SEED = 2**32 + 7
+pytestmark = pytest.mark.filterwarnings("ignore:A Crossing leaves particles")
 
 
 class Motion(mv.McKeanVlasovSDE):

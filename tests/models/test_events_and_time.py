@@ -69,7 +69,8 @@ def test_a_network_that_has_blown_up_is_an_error():
 def test_a_bank_that_has_defaulted_stays_at_zero():
     x0 = torch.tensor([[0.0, 1.0]] * 3)
     stepper = with_events(models.DefaultContagion(trend=1.0))
-    assert torch.equal(mv.solve(stepper, x0, t1=1.0, steps=1).final, x0)
+    with pytest.warns(RuntimeWarning, match="never positive"):
+        assert torch.equal(mv.solve(stepper, x0, t1=1.0, steps=1).final, x0)
 
 
 def test_without_contagion_the_loss_is_that_of_brownian_motion():

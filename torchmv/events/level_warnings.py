@@ -1,5 +1,6 @@
 """Warnings about a level or a reset that makes a `Crossing` miss its events."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.errors import AccuracyWarning, warn_caller
-from torchmv.events.event import Moment, Rows
+from torchmv.events.boundary import remaining_variance
+from torchmv.events.event import Event, Moment, Rows
 from torchmv.events.hindrances import Step, linear_change
 from torchmv.events.level_noise import LEVEL, LevelNoise
 from torchmv.measure import surroundings
@@ -74,6 +76,41 @@ def warn_of_short_reset(now: Moment, fired: Tensor, before: Tensor, after: Tenso
             "The effect of a Crossing raises the level of the particles that fire, but leaves all "
             "of them below zero, so they will not fire until they come back. Reset them to a "
             "positive level however far they overshoot, or take shorter steps."
+        )
+
+
+@torch.no_grad()
+def warn_of_recounting(
+    noise: LevelNoise,
+    left: Tensor,
+    before: Moment,
+    after: Moment,
+    effect: Callable[[Moment], Tensor],
+    event: Event,
+) -> None:
+    """Warn if the noise can bring back particles that the ``effect`` has ``left`` just below zero.
+
+    That is harmless if the effect, like a flag, changes nothing the second time.
+    """
+    if not _is_reviewed(after.increment) or not after.anywhere(after.x != before.x):
+        return
+    level = after.number(LEVEL, noise.level)
+    close = left & (level <= 0) & (level.square() < noise.variance * after.increment.dt)
+    if not after.anywhere(close):
+        return
+    direction = noise.direction(noise.gradient)
+    noisy = remaining_variance(noise, noise.gradient, direction, after, after.x) > 0.25
+    if not after.anywhere(close & noisy):
+        return
+    with trial(event) as state:  # An effect whose traces cannot be undone must not run again.
+        leaves_traces = state.incomplete or bool(state.effects)
+    if after.on_any_process(leaves_traces):
+        return
+    if after.anywhere(close & noisy & (effect(after) != after.x)):
+        warn_caller(
+            "A Crossing leaves particles at its level with their noise on, so they cross again and "
+            "again, and its effect acts each time. The result then depends on the step. Reset "
+            "them, end their diffusion below the level, or let the effect set and heed a flag."
         )
 
 

@@ -1,6 +1,7 @@
 """Which particles a `Crossing` fires during one step."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -78,23 +79,12 @@ class Watch:
         after = now.at(self.event.applied(now, fired, marks))
         if self._turns > 1:  # Those that an effect has pushed across stay where it put them.
             return after
-        new_level = self._level(after)
-        # The others have been reset, or put on the level by the effect itself.
-        left = fired & (new_level <= level.clamp(min=0)) & (new_level != 0)
-        if not now.anywhere(left):
-            return after
-        if guard.can_raise(level):
-            level_warnings.warn_of_short_reset(after, fired, level, new_level)
-        noise = self._noise
-        if noise is None or not now.on_any_process(not has_constant_noise(noise)):
-            return after
 
         def effect(at: Moment) -> Tensor:
             with trial(self.event):  # What it notes elsewhere, it has noted already.
                 return self.event.applied(at, fired, marks)
 
-        left = left & self._crossed & (new_level <= level) & (noise.variance > 0)
-        return with_absorption(noise, left, now, after, effect) if now.anywhere(left) else after
+        return self._settled(now, after, fired, level, effect)
 
     def see(self, now: Moment, moved: bool = True) -> None:
         """Take in the particles ``now``. If an effect has ``moved`` them, some may have crossed."""
@@ -136,6 +126,30 @@ class Watch:
             returned = Rows.of_flags(returned.flags() | (candidates & (after <= 0)))
         returned = unhindered(noise, step, after, returned, self._crossed)
         return returned.flags() if len(returned) else False
+
+    def _settled(
+        self,
+        now: Moment,
+        after: Moment,
+        fired: Tensor,
+        level: Tensor,
+        effect: Callable[[Moment], Tensor],
+    ) -> Moment:
+        """``after``, once those ``fired`` from this ``level`` that got no reset are dealt with."""
+        new_level, noise = self._level(after), self._noise
+        left = fired & (new_level <= level.clamp(min=0)) & (new_level != 0)
+        if not now.anywhere(left):
+            return after
+        if guard.can_raise(level):
+            level_warnings.warn_of_short_reset(after, fired, level, new_level)
+        if noise is None:
+            return after
+        left = left & self._crossed & (new_level <= level) & (noise.variance > 0)
+        if now.on_any_process(not has_constant_noise(noise)) and now.anywhere(left):
+            after = with_absorption(noise, left, now, after, effect)
+        if guard.can_raise(level):
+            level_warnings.warn_of_recounting(noise, left, now, after, effect, self.event)
+        return after
 
     @torch.no_grad()
     def _level(self, now: Moment) -> Tensor:
