@@ -120,3 +120,10 @@ def test_a_reset_gets_the_end_of_the_step_although_the_noise_ends_below(reset, a
     noted.clear()
     assert solve(absorbed, event, x0, t1=0.1).final.equal(expected)
     assert sum(noted) == expected[:, 1].sum() > 100
+
+
+def test_a_level_that_is_clamped_at_zero_absorbs_too(absorbed):
+    event = mv.Crossing(lambda t, x, mu: x[..., :1].relu(), count)
+    x, firings = solve(absorbed, event, start(0.7, 0)).final.T
+    assert firings.equal((x <= 0).double())
+    assert firings.mean().item() == pytest.approx(CHANCE, abs=0.02)

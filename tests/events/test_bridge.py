@@ -43,7 +43,7 @@ def barrier(t, x, mu):
 
 
 def test_uneven_steps_stretch_the_fine_increments(brownian):
-    options = {"times": [0, 0.97, 1], "noise": mv.BrownianPath(0, 8)}
+    options = {"times": [0, 0.991, 0.994, 0.995, 0.997, 0.999, 1], "noise": mv.BrownianPath(0, 24)}
     assert_chance(fired(brownian, barrier, 20000, **options), CHANCE)
 
 

@@ -59,7 +59,9 @@ def approach(
         slope = secant.where((secant > 0) & secant.isfinite(), slope).where(defined, 2 * slope)
         distance, level = tried.where(defined, distance), there.where(defined, level)
         lowest = lowest.minimum(level)
-        found = chosen & ((level - target).abs() <= target.abs() / 2)
+        # A level that is clamped at zero gets no closer to a negative target.
+        close = ((level - target).abs() <= target.abs() / 2) | ((level == 0) & (target < 0))
+        found = chosen & close
         if not now.anywhere(chosen & ~found):
             break
     x = torch.where(found, now.x - distance * direction, now.x)

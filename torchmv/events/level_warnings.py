@@ -187,4 +187,5 @@ def _differ(change: Tensor, predicted: Tensor, level: Tensor) -> Tensor:
     """Whether a ``change`` that matters for this ``level`` is off by more than a factor of 2."""
     ratio = change / predicted
     matters = change.abs().fmax(predicted.abs()) > level / 4
-    return change.isfinite() & matters & ~((ratio > 0.5) & (ratio < 2))
+    clamped = (change == -level) & (predicted <= change)  # It does no harm to stop at zero.
+    return change.isfinite() & matters & ~clamped & ~((ratio > 0.5) & (ratio < 2))
