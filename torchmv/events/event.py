@@ -33,6 +33,8 @@ class Moment:
 
     def at(self, x: Tensor) -> "Moment":
         """Other particles at the same time, and with the same past and shared state."""
+        if surroundings.current.get() is self.surroundings:
+            return Moment(self.model, self.t, x, self.increment)
         with surroundings.within(self.surroundings):
             return Moment(self.model, self.t, x, self.increment)
 

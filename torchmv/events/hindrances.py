@@ -47,12 +47,7 @@ class Step(NamedTuple):
 def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sunk: Tensor) -> Rows:
     """Those ``returned`` particles that cross. The ``sunk`` ones end the step past the level."""
     start = noise.start
-    needed = len(returned) > 0 and not (
-        step.frozen_drift
-        and step.confine is None
-        and _has_even_noise(noise, returned)
-        and _is_linear(noise, step, after, returned)
-    )
+    needed = len(returned) > 0 and not _is_brownian(noise, step, after, returned)
     # A stiff drift makes the crossings of the scheme itself doubtful too.
     doubtful = None if step.frozen_drift else sunk & (noise.variance > 0)
     if not start.on_any_process(needed or (doubtful is not None and bool(doubtful.any()))):
@@ -78,12 +73,15 @@ def unhindered(noise: LevelNoise, step: Step, after: Tensor, returned: Rows, sun
     return rows.where(bridged & ~thinned)
 
 
-def _has_even_noise(noise: LevelNoise, rows: Rows) -> bool:
-    """Whether the variance is the same at different levels."""
-    if noise.reads_measure or has_constant_noise(noise):
-        return not noise.reads_measure
+def _is_brownian(noise: LevelNoise, step: Step, after: Tensor, rows: Rows) -> bool:
+    """Whether these levels show, without a further call of the model, that nothing hinders them."""
+    if not step.frozen_drift or step.confine is not None or noise.reads_measure:
+        return False
     level, variance = rows.number(noise.value), rows.number(noise.variance)
-    return bool((variance == variance[0]).all() & (level.max() > 1.1 * level.min()))
+    # A flat level or a vanishing noise would give different levels different variances.
+    if (variance == variance[0]).all() and level.max() > 1.1 * level.min():
+        return True
+    return has_constant_noise(noise) and _is_linear(noise, step, after, rows)
 
 
 def _is_linear(noise: LevelNoise, step: Step, after: Tensor, rows: Rows) -> bool:

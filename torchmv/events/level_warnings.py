@@ -103,7 +103,7 @@ def warn_of_recounting(
     if not after.anywhere(close & noisy):
         return
     with trial(event) as state:  # An effect whose traces cannot be undone must not run again.
-        leaves_traces = state.incomplete or bool(state.effects)
+        leaves_traces = state.incomplete or state.effects.may_communicate()
     if after.on_any_process(leaves_traces):
         return
     if after.anywhere(close & noisy & (effect(after) != after.x)):
