@@ -97,6 +97,26 @@ def test_in_an_implicit_stage_an_energy_equals_its_force(name, measure, equation
     assert_close(*(torch.autograd.grad(final.sin().sum(), x0) for final in finals), **EXACT)
 
 
+@pytest.mark.parametrize("form", ["force", "energy"])
+def test_on_a_mesh_a_particle_is_not_pushed_by_its_own_old_atom(form, equation):
+    """All particles are farther apart than the kernel reaches, so they follow the wind."""
+
+    def peak(z):
+        return (-z.square().sum(-1, keepdim=True) / 0.01).exp()
+
+    def drift(t, x, mu):
+        mu = mu.weighted(lambda y: y[..., :1] / 3)
+        if form == "energy":
+            return wind - mu.gradient(pair_energy(mv.Convolution(peak, 32, 4.0)))
+        return wind + mu.interact(mv.Convolution(lambda z: z * peak(z), 32, (4.0, None)), x)
+
+    # They end on nodes, where the energy of a mesh gives a particle no force of its own.
+    x0, wind = torch.tensor([[0.625, 0], [2, 1], [3.875, 2]], dtype=F64), 12.5
+    x0 = torch.stack([x0, -x0])
+    final = mv.solve(mv.ImplicitEuler(equation(drift)), x0, t1=0.01, steps=1).final
+    assert_close(final, x0 + 0.01 * wind, rtol=0, atol=1e-9)
+
+
 def test_dysons_particles_spread_at_the_known_rate(equation):
     """Without noise the mean of X² grows at the rate (N − 1) / N."""
     energy = pair_energy(lambda x, y: -((x - y).square() + 4e-4).log() / 4)

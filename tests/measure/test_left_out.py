@@ -139,6 +139,19 @@ def test_a_function_that_reaches_the_atoms_left_out_gets_a_warning(equation, ran
         run(lambda y, mu: y + torch.randn_like(y))
 
 
+def test_a_layer_as_wide_as_there_are_atoms_is_no_matrix_of_pairs(randn):
+    first, second = randn(1, 9), randn(9, 9).requires_grad_()
+
+    def network(y):
+        return torch.nn.functional.linear((y.log() @ first).tanh(), second) @ second
+
+    kept = (
+        mv.EmpiricalMeasure(ATOMS).where(positive),
+        mv.EmpiricalMeasure(ATOMS[positive(ATOMS)][:, None]),
+    )
+    assert_close(*(outcome(mu.expect(network), second) for mu in kept))
+
+
 def spring(a, x, y):
     return y**a / (y - x).square()
 

@@ -77,6 +77,12 @@ def test_consensus_finds_the_minimum_of_an_objective_that_is_nan_in_places(path,
         mv.solve(mv.Euler(model), x0 - 6, t1=1, steps=4)
 
 
+def test_an_objective_of_minus_infinity_is_named():
+    model = mv.models.ConsensusOptimisation(lambda y: y.abs().log())
+    with pytest.raises(mv.DivergenceError, match=r"Step 1, .* is \+inf at the atom \(0\)"):
+        mv.solve(mv.Euler(model), column(-1, 0, 1), t1=1, steps=4)
+
+
 def test_the_consensus_has_the_gradient_of_the_particles_with_an_objective():
     alpha = torch.nn.Parameter(torch.tensor(2.0, dtype=F64))
     model, y = mv.models.ConsensusOptimisation(objective, alpha), column(1, -1, 3).requires_grad_()

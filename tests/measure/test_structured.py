@@ -195,11 +195,13 @@ def test_a_run_on_a_fine_mesh_is_the_run_with_all_pairs(scheme, equation, randn)
     assert_close(final(mv.Convolution(torch.cos, 2048)), exact, rtol=0, atol=2e-6)
 
 
-def test_an_implicit_step_keeps_all_atoms_on_the_mesh_where_they_were(equation, randn):
+def test_an_implicit_step_moves_each_particles_own_atom_on_the_mesh(equation, randn):
     model = equation(lambda t, x, mu: mu.interact(mv.Convolution(torch.cos, 2048), x))
     x = randn(2, 6, 1)
     y = mv.solve(mv.ImplicitEuler(model), x, t1=0.3, steps=1).final
-    assert_close(y, x + 0.3 * (y - x.mT).cos().mean(-1, keepdim=True), rtol=0, atol=2e-6)
+    assert_close(
+        y, x + 0.3 * ((y - x.mT) * (1 - torch.eye(6))).cos().mean(-1, True), rtol=0, atol=2e-6
+    )
 
 
 def test_a_mesh_is_not_compiled_and_says_so(equation, randn):

@@ -14,6 +14,7 @@ from torchmv.measure.mesh import MIN_NODES, Axis, Mesh, resolution
 from torchmv.measure.mesh_error import MIN_ATOMS, mesh_error
 from torchmv.measure.mesh_extent import side_lengths
 from torchmv.measure.mesh_kernel import kernel_table
+from torchmv.measure.mesh_pairs import pair_values
 from torchmv.measure.values import Function, checked_kernel, padded_to, shape_or_type, widened
 
 # The displacements, the kernel's values and temporaries, and their transforms take about so many
@@ -72,7 +73,7 @@ class Convolution(nn.Module, StructuredKernel):
             atoms, masses = torch.where(weights.kept, atoms, 0), weights.density.squeeze(-1)
         sources = mesh.locate(space.columns(atoms.expand(*replicas, -1, -1), chosen))
         targets = sources if points is atoms else mesh.locate(space.columns(points, chosen))
-        table = kernel_table(self._flattened, mesh.axes, at_zero, flat)
+        table = _on_circles(mesh, kernel_table(self._flattened, mesh.axes, at_zero, flat))
         held = mesh.spread(sources, masses)
         field = _convolved(mesh, mu.add_shards(held) / mu.rows, table)
         if _can_be_reviewed(field, atoms) and kernel_review.current().is_due(self.kernel):
@@ -82,7 +83,10 @@ class Convolution(nn.Module, StructuredKernel):
                 own = _convolved(mesh, held / atoms.shape[-2], table) if sharded else field
                 atoms = atoms.expand(*replicas, -1, -1)
                 self._review(mesh, own, points[..., chosen], atoms[..., chosen], masses, periods)
-        return mesh.read(field, targets).unflatten(-1, shape)
+        sums = mesh.read(field, targets)
+        if (moved := mu.own_atoms(x)) is not None:
+            sums = sums + _own_change(mu, mesh, table, chosen, points, moved)
+        return sums.unflatten(-1, shape)
 
     def extra_repr(self) -> str:
         return f"bins={self.bins}, period={self.period}, coordinates={self.coordinates}"
@@ -178,14 +182,37 @@ def _can_be_reviewed(field: Tensor, atoms: Tensor) -> bool:
     return plain and atoms.shape[-2] >= MIN_ATOMS
 
 
-def _convolved(mesh: Mesh, masses: Tensor, kernel: Tensor) -> Tensor:
-    """The convolution ``(..., k, nodes)`` of ``masses`` on the mesh with the ``kernel``."""
-    masses, dims = masses.unflatten(-1, mesh.shape), list(range(-len(mesh.axes), 0))
-    for dim, axis in zip(dims, mesh.axes, strict=True):
+def _own_change(
+    mu: Measure, mesh: Mesh, table: Tensor, chosen: list[int], points: Tensor, moved: Tensor
+) -> Tensor:
+    """The change in each point's sum when its own atom has ``moved``, in an implicit stage."""
+    old = mu.own_rows(mu.local_atoms)
+    if mu.weights is not None:  # An atom that is left out may be NaN.
+        kept = mu.own_rows(mu.weights.kept)
+        old, moved = torch.where(kept, old, 0), torch.where(kept, moved, 0)
+    at = space.columns(points, chosen)
+    before, after = (
+        pair_values(mesh.axes, table, at, space.columns(y.expand(*points.shape[:-1], -1), chosen))
+        for y in (old, moved)
+    )
+    change = (after - before) / mu.rows
+    return change if mu.weights is None else change * mu.own_rows(mu.weights.density)
+
+
+def _on_circles(mesh: Mesh, kernel: Tensor) -> Tensor:
+    """The ``kernel`` at the differences of nodes, folded onto the circles of the mesh's axes."""
+    for dim, axis in enumerate(mesh.axes, -len(mesh.axes)):
         offsets = axis.offsets()
         # Half a period away there are two nearest images, and each gets half the weight.
         halves = torch.where(2 * offsets.abs() == axis.length, 0.5, 1.0).to(kernel.dtype)
         kernel = _folded(kernel * padded_to(halves, -dim), dim, offsets % axis.length, axis.length)
+    return kernel
+
+
+def _convolved(mesh: Mesh, masses: Tensor, kernel: Tensor) -> Tensor:
+    """The convolution ``(..., k, nodes)`` of ``masses`` with a ``kernel`` from `_on_circles`."""
+    masses, dims = masses.unflatten(-1, mesh.shape), list(range(-len(mesh.axes), 0))
+    for dim, axis in zip(dims, mesh.axes, strict=True):
         masses = _folded(masses, dim, axis.places(), axis.length)
     spectrum = torch.fft.rfftn(masses, dim=dims) * torch.fft.rfftn(kernel, dim=dims)
     field = torch.fft.irfftn(spectrum, [axis.length for axis in mesh.axes], dims)

@@ -20,6 +20,8 @@ from torch.overrides import TorchFunctionMode
 from torchmv import _torch
 from torchmv.derivatives.dataflow import tensors_in
 
+_PRODUCTS = {torch.nn.functional.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__}
+
 
 class _Replace(enum.Enum):
     """Which of the atoms that are left out get a stand-in."""
@@ -113,28 +115,39 @@ class _Gate(TorchFunctionMode):
     def __init__(self, atoms: Tensor, is_open: Tensor, refuses_matrices: bool) -> None:
         super().__init__()
         self._is_open = is_open
-        self._refused_size = atoms.shape[-2] if refuses_matrices and atoms.shape[-2] > 1 else -1
+        self._size = atoms.shape[-2]
+        self._refuses_matrices = refuses_matrices and self._size > 1
         # Holding the tensors keeps their ids from being used again.
         self._of_atoms = {id(atoms): atoms}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if not any(id(x) in self._of_atoms for x in tensors_in([*args, *kwargs.values()])):
+        tensors = list(tensors_in([*args, *kwargs.values()]))
+        if not any(id(x) in self._of_atoms for x in tensors):
             return func(*args, **kwargs)
         # A tensor that is written to, or in which a derivative is taken, must stay the same object.
         same = len(args) if func is torch.autograd.grad else int(_is_in_place(func))
+        if self._refuses_matrices and not self._is_layer(func, args):
+            self._refuse_matrices(tensors)
         passed = {name: self._passed(value) for name, value in kwargs.items()}
         result = func(*args[:same], *map(self._passed, args[same:]), **passed)
         self._of_atoms.update((id(x), x) for x in tensors_in([result, args[:same]]))
         return result
+
+    def _is_layer(self, func: Any, args: Any) -> bool:
+        """Whether a matrix acts on each atom's own values, and may be N × N by chance."""
+        return func in _PRODUCTS and bool(args) and id(args[0]) in self._of_atoms
+
+    def _refuse_matrices(self, tensors: list[Tensor]) -> None:
+        shapes = (x.shape for x in tensors if id(x) not in self._of_atoms)
+        if any((self._size, self._size) in pairwise(shape) for shape in shapes):
+            raise _PairsByRow
 
     def _passed(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._passed, value))
         if not isinstance(value, Tensor) or id(value) in self._of_atoms:
             return value
-        if any(rows == columns == self._refused_size for rows, columns in pairwise(value.shape)):
-            raise _PairsByRow
         if value.layout is not torch.strided or not _torch.needs_gradient(value):
             return value
         return torch.where(self._is_open, value, torch.ops.aten.detach(value))

@@ -52,7 +52,9 @@ class ConsensusOptimisation(ReadyMadeModel):
 
         def log_weight(y: Tensor) -> Tensor:
             logs = -self.alpha * heights("objective", self.objective, y)
-            return torch.where(logs.isnan(), -math.inf, logs)
+            # A particle that has diverged is no point outside the objective's domain.
+            is_finite = y.sum(-1, keepdim=True).abs() < math.inf
+            return torch.where(logs.isnan() & is_finite, -math.inf, logs)
 
         try:
             return mu.weighted(log_weight).mean()

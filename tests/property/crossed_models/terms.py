@@ -60,7 +60,7 @@ def separable(case):
     kernel = mv.Separable(
         lambda x: (q(x).cos(), -q(x).sin()), lambda y: ((2 * q(y)).sin(), (2 * q(y)).cos())
     )
-    # In an implicit stage, only a plain kernel meets a particle's own atom at its new position.
+    # In an implicit stage, a separable kernel meets a particle's own atom at its old position.
     plain = case.respelled and not case.has(*IMPLICIT)
     return plain_kernel(case) if plain else _interaction(case, kernel)
 

@@ -19,6 +19,7 @@ class PlainMeasure(PlainEstimators):
         constants: how many last coordinates do not move.
         library: the solver's measure, or None within an energy. It tells only how the step has
             shuffled the particles, and whether some points are those of an implicit stage.
+        doubled: whether the atoms are the old particles and then their trial positions.
     """
 
     atoms: torch.Tensor
@@ -26,6 +27,7 @@ class PlainMeasure(PlainEstimators):
     particles: torch.Tensor
     constants: int
     library: mv.EmpiricalMeasure | None
+    doubled: bool = False
 
     @classmethod
     def of(cls, mu, x, constants):
@@ -88,7 +90,8 @@ class PlainMeasure(PlainEstimators):
 
         def perturbed(masses, x):
             atoms, weights = torch.cat([self.atoms, x], -2), torch.cat([self.shares, masses], -2)
-            return energy(PlainMeasure(atoms, weights, atoms, self.constants, None)).sum()
+            doubled = self.in_a_stage(self.particles)
+            return energy(PlainMeasure(atoms, weights, atoms, self.constants, None, doubled)).sum()
 
         def first_variation(x):
             return torch.func.grad(perturbed)(torch.zeros_like(self.weights), x).sum()
@@ -140,6 +143,9 @@ class PlainMeasure(PlainEstimators):
     def partners(self, x):
         """The atom of each pair. In an implicit stage, a particle's own is its trial position."""
         atoms = self.atoms.unsqueeze(-3)
+        if self.doubled:  # A particle's two positions do not meet each other.
+            same = torch.eye(x.shape[-2], dtype=torch.bool).roll(x.shape[-2] // 2, 0)
+            return torch.where(same.unsqueeze(-1), self.atoms.unsqueeze(-2), atoms)
         if not self.in_a_stage(x):
             return atoms
         own = torch.eye(x.shape[-2], dtype=torch.bool).unsqueeze(-1)
@@ -168,7 +174,9 @@ class PlainMeasure(PlainEstimators):
         nodes 0 and 1 will do.
         """
         periods, nodes = self._periods(kernel), []
-        both = torch.cat([x, self.atoms], -2)
+        moves = self.in_a_stage(x)
+        parts = [x, self.atoms, self.particles if moves else self.atoms]
+        both = torch.cat(parts, -2)
         basis = torch.ones_like(both[..., :1])
         for k, period in periods.items():
             z = both[..., k, None]
@@ -180,10 +188,14 @@ class PlainMeasure(PlainEstimators):
                 factor = quadratic_spline(_shortest(z - nodes[-1], period) * kernel.bins / period)
             basis = (basis.unsqueeze(-1) * factor.unsqueeze(-2)).flatten(-2)
         nodes = torch.cartesian_prod(*nodes).view(-1, len(periods))
-        reading, spreading = basis.split([x.shape[-2], self.atoms.shape[-2]], -2)
+        reading, spreading, trial = basis.split([z.shape[-2] for z in parts], -2)
         masses = (self.shares * spreading).sum(-2)
         values = kernel.kernel(nodes.unsqueeze(-2) - nodes)
-        return reading @ torch.einsum("abk,...b->...ak", values, masses)
+        sums = reading @ torch.einsum("abk,...b->...ak", values, masses)
+        if not moves:
+            return sums
+        change = self.shares * (trial - spreading)
+        return sums + torch.einsum("...ia,abk,...ib->...ik", reading, values, change)
 
 
 def _shortest(gap, period):
