@@ -44,10 +44,11 @@ def require_same(case, found, expected):
     assert not wrong, "\n".join(["The runs disagree.", *wrong])
 
 
-def require_no_effect(case, **changes):
-    """The changes affect neither the values nor what the run warns of."""
+def require_no_effect(case, apart=(), **changes):
+    """The changes affect neither the warnings nor the values, besides those named ``apart``."""
     found, expected = run(case.but(**changes)), run(case)
-    require_same(case, found.values, expected.values)
+    compared = {name: value for name, value in found.values.items() if name not in apart}
+    require_same(case, compared, expected.values)
     assert found.warnings == expected.warnings, f"{found.warnings} for {expected.warnings}"
 
 
@@ -94,7 +95,9 @@ def permutation(case):
 
 @law()
 def windows(case):
-    require_no_effect(case, cuts=(1, 1 + case.steps // 2))
+    # A call's cost covers that call alone, so a copy cannot inherit the cost of an earlier one.
+    apart = ["cost"] if case.has("Resampling") else []
+    require_no_effect(case, apart, cuts=(1, 1 + case.steps // 2))
 
 
 @law()
