@@ -81,6 +81,8 @@ def _draw(number):
     pool = [name for name in FEATURES if name not in barred]
     possible = pairs(pool) - CONFLICTS
     missing = possible.difference(*map(pairs, _drawn))
+    if not missing and number % 8:  # An implicit stage takes five times as long as other steps.
+        possible = {pair for pair in possible if pair.isdisjoint(IMPLICIT)}
     starts = _FIRST[number : number + 1] or sorted(map(sorted, missing or possible))
     chosen = list(chance.choice(starts))
 
