@@ -34,7 +34,8 @@ def warn_of_condition(now: Moment, before: Tensor, after: Tensor, first: bool) -
 
     All levels may rise at once to arm the event again, but not as the ``first`` positive ones.
     """
-    if now.on_any_process(float(after[(0,) * after.ndim]) not in (0, 1)):
+    sample = float(after[(0,) * after.ndim])  # It rules out an ordinary level at no cost.
+    if now.on_any_process(sample not in (0, 1)) or not now.anywhere(after == 1):
         return
     both = torch.cat([before, after], -1)
     if now.anywhere((both != 0) & (both != 1)):
