@@ -329,3 +329,17 @@ def test_flags_that_were_joined_since_do_not_count(tmp_path):
     scope["Plain"].kind = scope["Kind"].b
     with pytest.raises(ValueError, match="model.kind was"):
         final(scope, checkpoint=tmp_path / "run.pt")
+
+
+def test_a_model_that_is_given_another_class_runs_as_that_class(machine):
+    scope = script(in_drift("1"))
+    final(scope)
+    scope["stepper"].model.__class__ = type(script(in_drift("9"))["stepper"].model)
+    torch.testing.assert_close(final(scope), final(script(in_drift("9")), compile=False))
+
+
+def test_a_namespace_is_compared_whole_if_another_library_may_read_it():
+    before = "import omegaconf; args = types.SimpleNamespace(k=K)"
+    source = in_drift("omegaconf.OmegaConf.structured(args)", before)
+    first, edited = (script(start + source)["stepper"] for start in ("", "K = 9.0\n"))
+    assert fingerprint({"stepper": first}) != fingerprint({"stepper": edited})

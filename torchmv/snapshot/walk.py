@@ -266,6 +266,8 @@ class Walk:
         self.effects.note_definitions(attributes)
         if isinstance(value, nn.Module):
             self.modules.append(value)
+            # A notebook that reloads a module gives its objects the new class.
+            self.records.append(Attribute(f"{name}.__class__", value, "__class__"))
             for key in _MODULE_TABLES:
                 if isinstance(table := attributes.get(key), dict):
                     self.records.append(Bindings(name, table))

@@ -92,7 +92,7 @@ class ReachedCode:
         lookups = [each for each in code.lookups if each[0] in found.keys() - members.keys()]
         read = [_resolved(variables, lookup) for lookup in sorted(lookups, key=repr)]
         for name, value in [*read, *inspection.imports(function, sorted(code.imports))]:
-            if isinstance(value, _NAMESPACES) and not self._walk.reflects:
+            if isinstance(value, _NAMESPACES) and self._knows_all_names():
                 value = self._named(vars(value), name)  # Such options as --resume are not read.
             if self._can_compare(name, value):
                 members[f"{GLOBAL}{name}"] = value
@@ -119,6 +119,10 @@ class ReachedCode:
         if isinstance(value, Mapping | list | tuple | set | frozenset | collections.deque):
             return self._of_container(value, members)
         return {**members, **_beyond_attributes(value)}
+
+    def _knows_all_names(self) -> bool:
+        """Whether no code can read an attribute unnoticed, by `getattr` or in another library."""
+        return not (self._walk.reflects or self._walk.incomplete)
 
     def _is_reached(self, name: str, value: Any) -> bool:
         unnamed = self._walk.reflects and not name.startswith("_")
