@@ -129,3 +129,11 @@ def test_a_run_from_before_these_options_resumes():
     keys = {"_target_": "torchmv.experiments.initial_file.ParticleFile", "path": "cloud.csv"}
     newer = {**keys, "skip_footer": None, "frame": None}
     assert _compared_settings({"initial": keys}) == _compared_settings({"initial": newer})
+
+
+def test_the_corners_of_a_box_that_is_tilted_twice_the_same_way(tmp_path):
+    """The edges are (4, 0, 0), (1, 5, 0) and (2, 0, 6), so x reaches 7."""
+    head = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS xy xz yz pp pp pp\n"
+    atoms = "ITEM: ATOMS id xs ys zs\n1 1 0 0\n2 1 1 1\n"
+    (path := tmp_path / "dump.txt").write_text(head + "0 7 1\n0 5 2\n0 6 0\n" + atoms)
+    assert read_particles(path).tolist() == [[4, 0, 0], [7, 5, 6]]

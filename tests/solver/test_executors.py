@@ -90,3 +90,16 @@ def test_the_users_line_is_named(drift, executor, words, equation, machine):
     assert solution.executor == executor and words in solution.executor_reason
     line = drift.__code__.co_firstlineno + 1
     assert solution.executor_reason.endswith(f"(test_executors.py, line {line}).")
+
+
+def test_steps_count_and_not_the_pauses_between_them(equation, machine):
+    model = equation(lambda t, x, mu: -x if model.plain else -x * float(x.mean()), plain=True)
+
+    class Spoil(mv.Hook):
+        def next_step(self, step):
+            return max(30, step + 1)
+
+        def __call__(self, state):
+            model.plain = state.step < 30
+
+    assert solve(mv.Euler(model), steps=40, hooks=[Spoil()]).executor == "machine"

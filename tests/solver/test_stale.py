@@ -187,6 +187,11 @@ DATA = {
     "hook": in_drift("self.net(x)")
     + "stepper.model.net = torch.nn.Identity()\n"
     + "stepper.model.net.register_forward_hook(lambda module, given, result: K * result)",
+    "pre-hook": in_drift("self.net(x)")
+    + "stepper.model.net = torch.nn.Identity()\n"
+    + "stepper.model.net.register_forward_pre_hook(lambda module, given: K * given[0])",
+    "index of a table": in_drift("float(table[9])", "import pandas")
+    + "table = pandas.Series([1.0, 2.0], [K, 10 - K])",
     "mode": in_drift("self.net(x)") + "stepper.model.net = torch.nn.Dropout().train(K == 1)",
     "base class": "Base = mv.McKeanVlasovSDE if K == 1 else mv.StratonovichSDE\n"
     + method("Base", "drift = diffusion = lambda self, t, x, mu: x"),
@@ -343,3 +348,10 @@ def test_a_namespace_is_compared_whole_if_another_library_may_read_it():
     source = in_drift("omegaconf.OmegaConf.structured(args)", before)
     first, edited = (script(start + source)["stepper"] for start in ("", "K = 9.0\n"))
     assert fingerprint({"stepper": first}) != fingerprint({"stepper": edited})
+
+
+def test_a_changed_environment_variable_counts(machine, monkeypatch):
+    scope = script(in_drift("float(os.getenv('RATE'))", "import os"))
+    for rate in "19":
+        monkeypatch.setenv("RATE", rate)
+        torch.testing.assert_close(final(scope), final(script(in_drift(rate)), compile=False))
