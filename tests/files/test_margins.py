@@ -118,3 +118,11 @@ def test_particles_that_resemble_a_footer_stay(read):
     assert read(NUMBERED.replace("9,", ","), columns=["x", "v"]) == X
     assert read(NAMED.replace("a,0", "mean,0").replace("c,", "mean,"), columns=["x", "v"]) == X
     assert read('x,note\n1.5,a\n2.5,"one line\nand then the next"\n', columns="x") == [[1.5], [2.5]]
+
+
+@pytest.mark.parametrize("summary", ["Total (n=2),3.75", "avg,1.875"])
+def test_a_doubtful_label_gives_advice_that_works(read, summary):
+    content = f"name,x\na,1.5\nb,2.25\n{summary}\n"
+    with pytest.warns(RuntimeWarning, match="skip_footer=1"):
+        read(content, columns="x")
+    assert read(content, columns="x", skip_footer=1) == [[1.5], [2.25]]

@@ -149,7 +149,7 @@ def _read_table(
         _refuse_ambiguous_commas(whole)
     table = find_table(whole, dialect.header, columns)
     if dialect.skip_footer != 0:
-        refuse_inner_summary(rows, table)
+        refuse_inner_summary(rows, table, footer)
     for name in columns:
         if text.guessed and not str(name).isascii() and not matches(str(name), table.names):
             raise ValueError(

@@ -101,6 +101,8 @@ class Footer:
             if chance <= 1e-3:
                 values = above
                 break
+            if any(_SUMMARY.match(cell) for cell in rows[-count].cells):  # As in "Total (n=2)".
+                chance = totals.chance(figures, above)
             if chance <= 0.2 or totals.are_evident(figures, above, is_last=count == 1):
                 problem = "is read as a particle, but matches the sums or the means of those above"
                 warn_caller(f"In a table of particles, {self._doubt(rows[-count], problem)}.")
@@ -128,7 +130,7 @@ class Footer:
         )
 
 
-def refuse_inner_summary(rows: Rows, table: Table) -> None:
+def refuse_inner_summary(rows: Rows, table: Table, footer: Footer) -> None:
     """Refuse a row among the particles that begins with a label such as "Subtotal".
 
     In a column of names, a label such as "mean" may name a particle, and only gives a warning.
@@ -143,13 +145,15 @@ def refuse_inner_summary(rows: Rows, table: Table) -> None:
             is_name = 0 not in table.numeric and "sub" not in label.lower()
             if is_name and labels[label] > 1:
                 continue
-            doubt = (
-                f"line {line} ({label!r}) looks like a summary; remove a row of totals, or pass "
-                "`skip_footer=0` to keep it"
-            )
+            doubt = f"line {line} ({label!r}) looks like a summary"
             if not is_name or "total" in label.lower():
-                raise ValueError(doubt)
-            warn_caller(f"Each row of a table is read as a particle, but {doubt}.")
+                raise ValueError(
+                    f"{doubt}; remove a row of totals, or pass `skip_footer=0` to keep it"
+                )
+            warn_caller(
+                f"Each row of a table is read as a particle, but {doubt}{footer.advice(line)}. "
+                "Remove a row of totals, or pass `skip_footer=0` to keep it."
+            )
             return
 
 
