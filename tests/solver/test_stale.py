@@ -167,9 +167,6 @@ DATA = {
     + "p = B(); p.k = K",
     "mask": in_drift("float(a.sum())", "a = np.ma.array([1.0, 2], mask=[0, K > 1], fill_value=2)"),
     "bound method": in_drift("f(1)", "f = torch.tensor(K).mul"),
-    "seed": in_drift("self.rng.random()") + "stepper.model.rng = np.random.default_rng(int(K))",
-    "seed of torch": in_drift("torch.rand(1, generator=self.rng)")
-    + "stepper.model.rng = torch.Generator().manual_seed(int(K))",
     "open archive": in_drift("float(z['k'])", "import io; file = io.BytesIO(); np.savez(file, k=K)")
     + "file.seek(0); z = np.load(file)",
     "whole namespace": in_drift("f(args)", "args = types.SimpleNamespace(k=K); f = lambda a: a.k"),
@@ -355,3 +352,11 @@ def test_a_changed_environment_variable_counts(machine, monkeypatch):
     for rate in "19":
         monkeypatch.setenv("RATE", rate)
         torch.testing.assert_close(final(scope), final(script(in_drift(rate)), compile=False))
+
+
+@pytest.mark.parametrize("generator", ["np.random.default_rng", "torch.Generator().manual_seed"])
+def test_another_seed_of_the_models_generator_gives_a_warning(generator, tmp_path):
+    source = in_drift("bool(self.rng)") + f"stepper.model.rng = {generator}(int(K))"
+    final(script(source), checkpoint=tmp_path / "run.pt")
+    with pytest.warns(RuntimeWarning, match="seed was 1 and is now 9"):
+        final(script("K = 9.0\n" + source), checkpoint=tmp_path / "run.pt")

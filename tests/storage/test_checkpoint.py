@@ -81,7 +81,8 @@ def stored_step(path):
 
 
 def assert_identical(found, expected):
-    fields = [{**vars(each), "levy_area": None} for each in (found, expected)]
+    texts = dict.fromkeys(("levy_area", "executor", "executor_reason"))
+    fields = [vars(each) | texts for each in (found, expected)]
     torch.testing.assert_close(*fields, rtol=0, atol=0)
     assert found.levy_area == expected.levy_area is not None
 

@@ -21,6 +21,8 @@ from torchmv.snapshot.walk import Walk
 
 #: The name of a setting has this word if it is reached through a global container or module.
 GLOBAL = "global "
+#: The name of a generator's seed ends with this.
+SEED = "initial seed"
 #: A global variable of one of these kinds is described whole, and under its own name.
 CONSTANTS = (numbers.Number, str, tuple, Tensor, np.ndarray, nn.Module, types.FunctionType)
 
@@ -217,7 +219,7 @@ def _beyond_attributes(value: Any) -> dict[str, Any]:
 
 def _chosen(seed: Any) -> dict[str, Any]:
     is_chosen = isinstance(seed, numbers.Integral) and int(seed) < _MAX_CHOSEN_SEED
-    return {"seed": seed} if is_chosen else {}
+    return {SEED: seed} if is_chosen else {}
 
 
 def _package(definition: Any) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from torchmv.errors import warn_caller
 from torchmv.storage.fingerprint import SPARSE, Defaulted, Private, differences, fingerprint
 from torchmv.storage.older_files import OlderCode
-from torchmv.storage.reached_code import GLOBAL, Code, ReachedCode
+from torchmv.storage.reached_code import GLOBAL, SEED, Code, ReachedCode
 
 # A file with this setting describes private attributes.
 _COMPLETE = "private attributes"
@@ -47,6 +47,7 @@ class Settings:
         self._changed = set(json.loads(stored.get(_CHANGED, "[]")))
         names = {_CHANGED, *excused, *self._changed}
         names |= {name for name in stored if GLOBAL in name and is_empty}
+        names |= {name for name in {*stored, *lines} if name.endswith(SEED)}
         if lines.keys() - stored.keys():
             # A class may gain an argument without refusing the files from before.
             kinds = [Defaulted] if _COMPLETE in stored else [Defaulted, Private]
@@ -63,6 +64,13 @@ class Settings:
             warn_caller(
                 f"The run reads {' and '.join(names)}, which a checkpoint cannot compare. Keep "
                 f"such data in an attribute, as numbers or arrays. If it has changed, {remedy}"
+            )
+        seeds = [name for name in stored if name.endswith(SEED) and name in self._lines]
+        old, new = ({name: lines[name] for name in seeds} for lines in (stored, self._lines))
+        if found := differences(old, new, "{} was {} and is now {}"):
+            warn_caller(
+                f"The run goes on with the random generators in its checkpoint, which had other "
+                f"seeds ({found}). To use the new seeds, {remedy}"
             )
         start = {name: stored[name] for name in self._changed if stored.get(name, _EMPTY) != _EMPTY}
         present = {name: self._lines.get(name, "not set") for name in start}
