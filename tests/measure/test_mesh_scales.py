@@ -61,7 +61,8 @@ def test_a_pancake_and_a_needle_have_the_fields_of_sheets_and_lines():
 
 def test_a_kernel_narrower_than_a_cell_sees_the_density_and_its_slope():
     x = normal(8192, 100)
-    found = on_mesh(lambda z: torch.cat([gaussian(z), z * gaussian(z)], -1), x)
+    with pytest.warns(mv.AccuracyWarning, match="narrower than a cell"):
+        found = on_mesh(lambda z: torch.cat([gaussian(z), z * gaussian(z)], -1), x)
     assert_close(found[:, :1], gaussian(x / 100) / 100, rtol=0, atol=1e-4)
     assert_close(found[:, 1:], x * gaussian(x / 100) / 1e6, rtol=0, atol=2e-6)
 
@@ -106,6 +107,7 @@ def test_a_kernel_from_a_short_table_serves_a_cloud_of_one_point():
 
 COARSE = {
     "outlier": lambda: torch.cat([normal(1000, 1, 1), torch.full((1, 2), 1e3)]),
+    "mild outlier": lambda: torch.cat([normal(300, 1, 1), torch.full((1, 2), 45.0)]),
     "askew": lambda: normal(4000, 1, 0.01) @ torch.tensor([[1, 1], [-1, 1]], dtype=F64),
     "far": lambda: normal(1000, 1, 1).float() + 4e6,
 }
@@ -115,6 +117,12 @@ COARSE = {
 def test_a_mesh_that_is_too_coarse_says_so(cloud):
     with pytest.warns(mv.AccuracyWarning, match="mesh of a Convolution"):
         on_mesh(coulomb, COARSE[cloud]())
+
+
+def test_a_smooth_kernel_that_falls_between_the_nodes_of_a_long_cloud_is_warned_of(randn):
+    x = randn(2, 500, 2) * torch.tensor([100, 1])
+    with pytest.warns(mv.AccuracyWarning, match="narrower than a cell"):
+        on_mesh(lambda z: z * gaussian(z), x)
 
 
 def test_a_run_warns_once_when_a_particle_escapes(equation):

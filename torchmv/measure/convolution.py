@@ -73,7 +73,7 @@ class Convolution(nn.Module, StructuredKernel):
             atoms, masses = torch.where(weights.kept, atoms, 0), weights.density.squeeze(-1)
         sources = mesh.locate(space.columns(atoms.expand(*replicas, -1, -1), chosen))
         targets = sources if points is atoms else mesh.locate(space.columns(points, chosen))
-        table = _on_circles(mesh, kernel_table(self._flattened, mesh.axes, at_zero, flat))
+        table = _on_circles(mesh, kernel_table(self._flattened, mesh, at_zero, flat))
         held = mesh.spread(sources, masses)
         field = _convolved(mesh, mu.add_shards(held) / mu.rows, table)
         if _can_be_reviewed(field, atoms) and kernel_review.current().is_due(self.kernel):
@@ -149,16 +149,18 @@ class Convolution(nn.Module, StructuredKernel):
         def on_mesh(x: Tensor) -> Tensor:
             return mesh.read(field, mesh.locate(x.unbind(-1)))
 
-        error = mesh_error(self._flattened, on_mesh, points, atoms, masses, periods)
+        spacings = mesh.spacings().expand(*atoms.shape[:-2], 1, -1)
+        error = mesh_error(self._flattened, on_mesh, points, atoms, masses, periods, spacings)
         if error is not None:
-            spacings = " × ".join(f"{float(axis.spacing.max()):.3g}" for axis in mesh.axes)
+            cells = " × ".join(f"{float(axis.spacing.max()):.3g}" for axis in mesh.axes)
             kernel_review.current().warn_once(
                 "mesh",
-                f"The mesh of a Convolution, with cells of {spacings}, misses the sum over pairs "
-                f"by {error:.0%} at many points. An outlier may have stretched it, or the cloud "
-                "may be thinner than a cell or than the gaps between its particles, or too far "
-                "from 0 for its dtype. Use more bins or particles, leave outliers out of the "
-                "measure and the points, or use a plain kernel.",
+                f"The mesh of a Convolution, with cells of {cells}, misses the sum over pairs "
+                f"by {error:.0%} at many points. An outlier may have stretched it, the kernel may "
+                "be narrower than a cell, or the cloud may be thinner than a cell or than the gaps "
+                "between its particles, or too far from 0 for its dtype. Use more bins or "
+                "particles, leave outliers out of the measure and the points, or use a plain or "
+                "ShortRange kernel.",
                 AccuracyWarning,
             )
 

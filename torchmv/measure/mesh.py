@@ -102,6 +102,10 @@ class Mesh:
         node = torch.arange(-1.0, 2.0, device=self._stencil.device).unsqueeze(-1)
         self._spline = torch.stack([0.75 - 0.625 * node.abs(), node / 2, 1.5 * node.abs() - 1])
 
+    def spacings(self) -> Tensor:
+        """The spacings of all sides, ``(..., 1, c)``."""
+        return torch.stack(torch.broadcast_tensors(*(axis.spacing for axis in self.axes)), -1)
+
     def locate(self, coordinates: Sequence[Tensor]) -> list[Located]:
         """The particles with these coordinates, each ``(..., n)``, in chunks that fit the cache."""
         first = coordinates[0]

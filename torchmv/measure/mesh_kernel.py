@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.measure.mesh import Axis
+from torchmv.measure.mesh import Mesh
 
 #: A kernel from differences ``(..., M, c)`` to values ``(..., M, k)``.
 FlatKernel = Callable[[Tensor], Tensor]
@@ -26,15 +26,15 @@ _REACH = 4
 _MATERIAL = 0.05
 
 
-def kernel_table(kernel: FlatKernel, axes: Sequence[Axis], at_zero: Tensor, flat: Tensor) -> Tensor:
+def kernel_table(kernel: FlatKernel, mesh: Mesh, at_zero: Tensor, flat: Tensor) -> Tensor:
     """The kernel ``(..., k, *offsets)`` at the differences of nodes.
 
     Args:
         at_zero: the kernel at 0, ``(..., 1, k)``. Where it is not finite, it counts as 0.
         flat: flags ``(..., 1, c)`` for the sides along which all particles coincide.
     """
-    table = _Table(kernel, axes, at_zero, flat)
-    offsets = [axis.offsets().to(at_zero.dtype) for axis in axes]
+    table = _Table(kernel, mesh.spacings(), at_zero, flat)
+    offsets = [axis.offsets().to(at_zero.dtype) for axis in mesh.axes]
     values = table.at(offsets)
     if not _torch.has_values(at_zero):
         return values
@@ -42,7 +42,7 @@ def kernel_table(kernel: FlatKernel, axes: Sequence[Axis], at_zero: Tensor, flat
         coarse = table.coarse_sides()
     if not _torch.any_set(coarse):
         return values
-    sides = [side for side in range(len(axes)) if _torch.any_set(coarse[..., side])]
+    sides = [side for side in range(len(offsets)) if _torch.any_set(coarse[..., side])]
     for count in range(1, len(sides) + 1):
         for chosen in itertools.combinations(sides, count):
             values = table.corrected(values, offsets, chosen, coarse[..., chosen].all(-1))
@@ -52,21 +52,20 @@ def kernel_table(kernel: FlatKernel, axes: Sequence[Axis], at_zero: Tensor, flat
 class _Table:
     """Evaluates a kernel at offsets, which are differences in units of the spacings."""
 
-    def __init__(
-        self, kernel: FlatKernel, axes: Sequence[Axis], at_zero: Tensor, flat: Tensor
-    ) -> None:
+    def __init__(self, kernel: FlatKernel, spacings: Tensor, at_zero: Tensor, flat: Tensor) -> None:
         self.kernel, self.at_zero, self.flat = kernel, at_zero, flat
-        self.spacings = torch.stack(torch.broadcast_tensors(*(axis.spacing for axis in axes)), -1)
-        self.spacings = self.spacings.expand_as(flat)
+        self.spacings = spacings.expand_as(flat)
         self.singular = ~at_zero.isfinite().all(-1, keepdim=True)
 
     def at(self, offsets: Sequence[Tensor]) -> Tensor:
         """The kernel ``(..., k, *sizes)`` on the product of the ``offsets`` of each side."""
         points = _product(offsets)
-        # A singular kernel is not evaluated at 0, where it would spoil its parameters' gradients.
-        skipped = self._at_singularity(points)
-        values = self.kernel(torch.where(skipped, 1, points) * self.spacings)
-        values = torch.where(skipped, self.at_zero.nan_to_num(0, 0, 0), values)
+        if _torch.has_values(self.at_zero) and not _torch.any_set(self.singular):
+            values = self.kernel(points * self.spacings)
+        else:  # Evaluating a singular kernel at 0 would spoil its parameters' gradients.
+            skipped = self._at_singularity(points)
+            values = self.kernel(torch.where(skipped, 1, points) * self.spacings)
+            values = torch.where(skipped, self.at_zero.nan_to_num(0, 0, 0), values)
         return values.mT.unflatten(-1, [len(side) for side in offsets])
 
     def coarse_sides(self) -> Tensor:
@@ -108,7 +107,8 @@ class _Table:
 
     def _at_singularity(self, points: Tensor) -> Tensor:
         """Flags ``(..., M, 1)`` for the offsets ``(M, c)`` that stand for a singular 0."""
-        return self.singular & ((points == 0) | self.flat).all(-1, keepdim=True)
+        sides = zip(points.split(1, -1), self.flat.split(1, -1), strict=True)
+        return functools.reduce(torch.logical_and, ((z == 0) | f for z, f in sides), self.singular)
 
 
 def _product(offsets: Sequence[Tensor]) -> Tensor:
