@@ -1,5 +1,6 @@
 """A scheme whose particles stay in a domain."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 
@@ -110,6 +111,22 @@ def single_domains(domain: Function) -> list[Function]:
     if isinstance(domain, _Successive):
         return [*single_domains(domain.first), *single_domains(domain.second)]
     return [domain]
+
+
+def shortest_difference(domain: Function | None, x: Tensor, y: Tensor) -> Tensor:
+    """The displacement from ``y`` to ``x``, the short way round wherever ``domain`` wraps."""
+    gap = x - y
+    for part in [] if domain is None else single_domains(domain):
+        if hasattr(part, "difference"):
+            gap = part.difference(x, y) if part is domain else part.difference(gap, 0 * gap)
+            continue
+        with contextlib.suppress(Exception):  # A function may refuse points far outside.
+            # Across a seam, the gap is nearly a period, which the function takes off again.
+            wrapped = part(x + gap) - x
+            rounding = 16 * torch.finfo(x.dtype).eps * (x.abs() + y.abs())
+            arrives = (part(y + wrapped) - x).abs() <= rounding
+            gap = wrapped.where(arrives & (2 * wrapped.abs() < gap.abs()), gap)
+    return gap
 
 
 def _bounced(domain: Function, model: McKeanVlasovSDE, x: Tensor) -> Tensor:

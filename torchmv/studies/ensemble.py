@@ -15,7 +15,7 @@ from torchmv.errors import DivergenceError
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.brownian import BrownianPath
 from torchmv.noise.generator import derive_seed
-from torchmv.schemes.constrained import domain_of
+from torchmv.schemes.constrained import domain_of, shortest_difference
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver.backends.choice import IF_POSSIBLE, CompileMode, worth_compiling
@@ -213,8 +213,7 @@ class Ensemble:
         It is zero where x and y agree to round-off.
         """
         x, y = moving(self.stepper.model, x), moving(self.stepper.model, y)
-        domain = domain_of(self.stepper)
-        difference = getattr(domain, "difference", torch.sub)(x, y)
+        difference = shortest_difference(domain_of(self.stepper), x, y)
         round_off = 8 * torch.finfo(self.dtype).eps * x.abs()
         difference = difference.where(difference.abs() > round_off, 0.0)
         distance = torch.linalg.vector_norm(difference, dim=-1, dtype=torch.float64).amax(0)
