@@ -83,7 +83,10 @@ class PeriodicSDE(McKeanVlasovSDE):
     """A model whose coefficients have periods, with which a domain must agree."""
 
     def periods(self) -> dict[int, float]:
-        """The period of each periodic coordinate. By default the first is an angle."""
+        """The period of each periodic coordinate. By default the first is an angle.
+
+        It is infinite where a wrap would tear apart particles that interact.
+        """
         return {0: math.tau}
 
     def periodic_reach(self) -> dict[int, float]:

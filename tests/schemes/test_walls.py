@@ -136,6 +136,8 @@ class Bouncing(mv.Positive):
         (Gas(), mv.Box(-math.inf, 1e-9, [0]), "stops the position 0"),
         (Gas(), mirror, "mirrors the position 0"),
         (Flight(), WALLS, "Make Flight a KineticSDE"),
+        (mv.models.CuckerSmale(), mv.Circle(0, 5, [1]), "across the ends"),
+        (mv.models.KellerSegel(), mv.Circle(), "across the ends"),
         (Flight(), mv.Circle(), "confines the velocity"),
         (mv.models.VlasovPoisson(), mv.Circle(0, 4 * math.pi), "confines the velocity"),
         (mv.models.CuckerSmale(), mv.Circle(0, 5), r"coordinates=\[0, 1\]"),
@@ -166,6 +168,7 @@ def test_a_domain_that_does_not_suit_the_model_is_warned_of(model, domain, messa
         (mv.models.Vicsek(length=2 * math.pi), mv.Circle()),
         (mv.models.Vicsek(), mv.Circle(0, 5, [0, 1])),
         (mv.models.VlasovPoisson(), mv.Circle(0, 4 * math.pi, [0])),
+        (mv.models.CuckerSmale(beta=0), mv.Circle(0, 5, [0, 1])),
         (mv.models.Kuramoto(), mv.Circle(0, 4 * math.pi)),
     ],
 )
@@ -173,6 +176,15 @@ def test_a_domain_that_suits_the_model_acts_as_it_is_and_in_silence(model, domai
     x0 = randn(9, getattr(model, "dim", 2))
     found = final(mv.Constrained(mv.Euler(model), domain), x0, steps=1)
     assert_close(found, domain(final(mv.Euler(model), x0, steps=1)))
+
+
+def test_a_momentum_is_recognised_beside_a_mass_for_each_particle(equation, randn):
+    def drift(t, x, mu):
+        return torch.cat([x[..., 1:2] / x[..., 2:], -x[..., 1:2]], -1)
+
+    stepper = mv.Constrained(mv.Euler(equation(drift, constant_coordinates=1)), WALLS)
+    with pytest.warns(RuntimeWarning, match="mirrors the position 0"):
+        final(stepper, randn(9, 3).sigmoid())
 
 
 def test_a_subclass_that_turns_the_velocity_itself_is_not_turned_again():

@@ -4,10 +4,11 @@ import contextlib
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.probe import Probe, ProbeMeasure
-from torchmv.coefficients.constants import moving
+from torchmv.coefficients.constants import moving, with_constants
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.model import TransportSDE
 
@@ -27,6 +28,7 @@ def find_phase_space(probe: Probe) -> PhaseSpace:
     """What the model declares, or else what its coefficients show. The caller undoes side effects.
 
     A coordinate without noise is a position if its drift is a positive multiple of another one.
+    The factor may depend on constant coordinates, such as a mass.
     """
     size = moving(probe.model, probe.x).shape[-1]
     if isinstance(probe.model, TransportSDE):
@@ -49,10 +51,15 @@ def _observed(probe: Probe, size: int) -> PhaseSpace:
     quiet = (amplitude.reshape(-1, size) == 0).all(0)
     if not quiet.any():
         return PhaseSpace()
-    drift = drift_at(model, t, x, ProbeMeasure(x))
-    drift, state = (moving(model, z).reshape(-1, size)[:_MAX_ROWS] for z in (drift, x))
-    ratios = drift.unsqueeze(-1) / state.unsqueeze(-2)
-    low, high = ratios.aminmax(dim=0)
-    proportional = (low > 0) & (high - low < 16 * torch.finfo(x.dtype).eps * low)
+
+    def ratios(x: Tensor) -> Tensor:
+        """Each coordinate's drift over each coordinate, ``(rows, size, size)``."""
+        drift = drift_at(model, t, x, ProbeMeasure(x))
+        drift, state = (moving(model, z).reshape(-1, size)[:_MAX_ROWS] for z in (drift, x))
+        return drift.unsqueeze(-1) / state.unsqueeze(-2)
+
+    first = ratios(x)
+    second = ratios(with_constants(moving(model, x).roll(1, -2), x))
+    proportional = ((second - first).abs() < 16 * torch.finfo(x.dtype).eps * first).all(0)
     pairs = (proportional.fill_diagonal_(False) & quiet.unsqueeze(-1)).nonzero().tolist()
     return PhaseSpace(tuple(q for q, _ in pairs), tuple(v for _, v in pairs))

@@ -6,16 +6,16 @@ from torch import Tensor
 from torchmv.arguments import integer
 from torchmv.measure.distance import squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
-from torchmv.model import TransportSDE
+from torchmv.model import PeriodicSDE, TransportSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class CuckerSmale(ReadyMadeModel, TransportSDE):
+class CuckerSmale(ReadyMadeModel, PeriodicSDE, TransportSDE):
     """dX = V dt,  dV = K E′[(V′ − V) / (1 + |X − X′|²)^β] dt + σ dW, with K = `coupling`.
 
     Particles (..., N, 2 · space_dim) hold X and then V. Alignment conserves the mean velocity.
     For β = 0 the variance of each coordinate of V tends to σ² / (2K). `Euler` shows strong order
-    1 without taming. |X − X′| is the plain distance, also on a `Circle`. A step costs O(N²).
+    1 without taming. A step costs O(N²).
 
     Example:
         >>> import torch, torchmv as mv
@@ -43,6 +43,10 @@ class CuckerSmale(ReadyMadeModel, TransportSDE):
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         ones = torch.ones_like(x[..., self.space_dim :])
         return torch.cat([torch.zeros_like(ones), self.sigma * ones], -1)
+
+    def periods(self) -> dict[int, float]:
+        ignores_distance = not isinstance(self.beta, Tensor) and self.beta == 0
+        return {} if ignores_distance else dict.fromkeys(range(self.space_dim), torch.inf)
 
     def _alignment(self, x: Tensor, y: Tensor) -> Tensor:
         k = self.space_dim

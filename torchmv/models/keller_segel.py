@@ -10,10 +10,11 @@ from torchmv.measure.convolution import Convolution
 from torchmv.measure.distance import squared_distance
 from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.measure.mesh import MIN_NODES
+from torchmv.model import PeriodicSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class KellerSegel(ReadyMadeModel):
+class KellerSegel(ReadyMadeModel, PeriodicSDE):
     """dX = −(χ / 2π) E′[(X − X′) / (|X − X′|² + ε²)] dt + √2 dW for particles (..., N, 2).
 
     A particle does not attract itself, even when ε = 0. For ε = 0 and until blow-up,
@@ -49,6 +50,9 @@ class KellerSegel(ReadyMadeModel):
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return torch.full_like(x, math.sqrt(2))
+
+    def periods(self) -> dict[int, float]:
+        return {0: math.inf, 1: math.inf}
 
     @staticmethod
     def second_moment(mu: EmpiricalMeasure) -> Tensor:

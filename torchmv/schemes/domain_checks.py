@@ -41,7 +41,13 @@ def _period_mistakes(domains: list[Function], model: PeriodicSDE, probe: Probe) 
         if not isinstance(domain, Circle | Box) or k not in (ends := domain.intervals(size)):
             continue
         width, reach = ends[k][1] - ends[k][0], model.periodic_reach().get(k, 0)
-        if isinstance(domain, Circle) and not _is_multiple(width, period):
+        if isinstance(domain, Circle) and period == math.inf:
+            yield (
+                f"{name} measures plain distances and has no period, so particles do not interact "
+                f"across the ends of {domain}. Leave the Circle out, or write a kernel of the "
+                "shortest difference, such as a ShortRange with period=."
+            )
+        elif isinstance(domain, Circle) and not _is_multiple(width, period):
             yield (
                 f"{domain} wraps coordinate {k} by {width:.6g}, but {name} has the period "
                 f"{period:.6g} there, so each wrap changes the equation. Give the Circle ends "
