@@ -53,7 +53,7 @@ def test_an_implicit_equation_has_no_root_in_small_units_either(drift, start, dt
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
-@pytest.mark.parametrize(("unit", "largest"), [(1, 1), (TERA, 1), (1, 0)])
+@pytest.mark.parametrize(("unit", "largest"), [(1, 1), (TERA, 1), (1, 0), (TERA, 0)])
 def test_newtons_method_accepts_the_rounding_of_terms_that_cancel(unit, largest, dtype, equation):
     """1 − exp(z) is a staircase near 0, where most particles are, or all of them."""
     eps = torch.finfo(dtype).eps
@@ -62,6 +62,16 @@ def test_newtons_method_accepts_the_rounding_of_terms_that_cancel(unit, largest,
         model = equation(lambda t, x, mu, rate=rate: unit * (1 - (x / unit).exp()) - rate * x)
         found = still(mv.ImplicitEuler(model), z * unit, 1.0) / unit
         assert (found - z + found.expm1() + rate * found).abs().max() < 8 * eps
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_an_implicit_run_in_large_units_follows_its_particles_to_rest(dtype, equation, randn):
+    z0 = randn(20, 1).sigmoid().to(dtype)
+    stepper = mv.ImplicitEuler(equation(lambda t, x, mu: 1e6 * (1 - (x / 1e6).exp())))
+    found = mv.solve(stepper, 1e6 * z0, t1=22.0, steps=22).final / 1e6
+    plain = mv.ImplicitEuler(equation(lambda t, x, mu: -x.expm1()))
+    expected = mv.solve(plain, z0, t1=22.0, steps=22).final
+    assert_close(found, expected, rtol=0, atol=4 * torch.finfo(dtype).eps)
 
 
 def in_units(equation, units, drift=None, diffusion=None, **attributes):
@@ -90,6 +100,12 @@ def test_a_mistake_in_a_small_coordinate_is_refused(words, units, equation, rand
     model = in_units(equation, units, diffusion=MISTAKES[words])
     with pytest.raises(ValueError, match=words):
         mv.solve(mv.Milstein(model), randn(6, 2).float() * units, t1=0.1, steps=1)
+
+
+def test_atoms_by_their_row_in_a_small_coordinate_are_refused(equation, randn):
+    model = equation(diffusion=lambda t, x, mu: first_only(mu.atoms, x))
+    with pytest.raises(ValueError, match=r"order of mu\.atoms"):
+        mv.solve(mv.Milstein(model), randn(6, 2) * torch.tensor([NANO, TERA]), t1=0.1, steps=1)
 
 
 def test_a_false_claim_of_commutativity_in_a_small_coordinate_is_refused(equation, randn):
@@ -140,6 +156,20 @@ def test_the_default_bandwidth_follows_float32_atoms_whose_squares_are_out_of_ra
     z = randn(50, 1).float()
     found = mv.EmpiricalMeasure(z * unit).density(z * unit, bins=bins)
     assert_close(found * unit, mv.EmpiricalMeasure(z).density(z, bins=bins))
+
+
+def test_the_default_bandwidth_of_a_start_at_one_point_is_reported_in_other_units(equation, randn):
+    def run(z0, unit, **options):
+        model = equation(diffusion=lambda t, x, mu: unit * (unit * mu.density(x, **options)).sqrt())
+        mv.solve(mv.Euler(model), unit * z0, t1=1.0, steps=4)
+
+    point = torch.zeros(30, 1, dtype=F64)
+    for unit in (NANO, TERA):
+        with pytest.warns(mv.AccuracyWarning, match="Pass bandwidth="):
+            run(point, unit)
+    run(point, 1.0)
+    run(point, NANO, bandwidth=NANO)
+    run(randn(30, 1), NANO)
 
 
 def test_a_moment_in_large_units_is_no_divergence(equation):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.comparison import differs, differs_along, nudges, quasi_random
+from torchmv.checks.comparison import differs, differs_along, largest_along, nudges, quasi_random
 from torchmv.checks.sample import sample_rows
 from torchmv.coefficients.constants import displaced
 from torchmv.coefficients.values import as_time, diffusion_at, drift_at
@@ -185,13 +185,16 @@ class Probe:
         # Sums in another order differ by rounding, which is large beside a sum that cancels.
         eps = torch.finfo(x.dtype).eps
         for a, b in zip(plain, rolled, strict=True):
-            if a is None or b is None or not differs(a, b, eps**-0.6):
+            if a is None or b is None:
                 continue
             # With a Brownian motion for each atom, the columns move and the covariance stays.
             if a.ndim > x.ndim and a.shape[-1] >= x.shape[-2]:
                 a, b = a @ a.mT, b @ b.mT
-            gap = (a - b).abs().nan_to_num().max()
-            if differs(a, b, eps**-0.6) and _torch.any_set(gap > 100 * eps * x.abs().max()):
+            coordinates = x.ndim - 1 - a.ndim
+            gaps = largest_along(a - b, coordinates).flatten()
+            sizes = largest_along(a, coordinates).flatten()
+            rounding = 100 * eps * largest_along(x, -1).flatten()[: len(gaps)]
+            if _torch.any_set((gaps > eps**0.4 * sizes) & (gaps > rounding)):
                 raise ValueError(
                     f"The {name} depends on the order of mu.atoms, which would corrupt its "
                     "derivative. Take a particle's own state from x, and sums over the atoms from "

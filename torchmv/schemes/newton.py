@@ -91,6 +91,7 @@ class _Search:
         self.residual, self.c = residual, c
         self._unit = unit
         self._staircase = torch.zeros_like(c, dtype=torch.bool)
+        self._stair_height = torch.zeros_like(c)
         self.y, self.r, self.unsolved = start, residual(start), unsolved
         self.smallest = _size(self.r)
         precision = torch.finfo(c.dtype)
@@ -127,6 +128,7 @@ class _Search:
         absolute = tolerance * self._unit.clamp(min=1)
         last_resort = absolute.where(self._staircase, relative.minimum(absolute))
         last_resort = last_resort.maximum(tolerance * self._unit.clamp(max=1))
+        last_resort = last_resort.maximum(self._stair_height)
         allowed = allowed + last_resort.where(self._stalls >= 64, floor)
         self._close = _every(self.r.abs() <= allowed.clamp(max=self._huge))
         # A stiff term allows a residual that can hide a slow direction. So the correction must be
@@ -146,6 +148,7 @@ class _Search:
 
         A smooth g follows its slope over a short move, and one with a jump does so on one side.
         ``stretch`` varies the move, since the stairs may happen to line up with one.
+        A stair on which the residual changes its sign shows the size of that rounding in any units.
         """
         eps, size = torch.finfo(self.y.dtype).eps, self.y.abs() + self.c.abs()
         slope = (self._identity - self._matrix).abs()
@@ -153,12 +156,17 @@ class _Search:
         length = share * (size + self.r.abs() / (1 + slope.diagonal(0, -2, -1)))
         allowed = 8 * eps * (size + _times(slope, self.y.abs())) + share / 10 * self.r.abs()
         staircase = self.unsolved
+        sides = []
         for move in (length, -length):
             first, second, third = (self.residual(self.y + k * move) for k in (1, 2, 3))
             # This is the slope at y of the parabola through the three points.
             change = (8 * second - 3 * third - 5 * first) / 2
             staircase = staircase & ((change - _times(self._matrix, move)).abs() > allowed)
+            sides.append(first)
         self._staircase = self._staircase | staircase
+        above, below = sides
+        on_stair = staircase & (above.sign() == -below.sign())
+        self._stair_height = (above - below).abs().where(on_stair, self._stair_height)
 
     def advance(self) -> None:
         """Try one new point for each unsolved particle."""

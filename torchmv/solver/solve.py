@@ -21,6 +21,7 @@ from torchmv.parallel.validation import ShardingCheck, require_agreement
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver import continuation, repeated_noise
+from torchmv.solver.accuracy.bandwidth import warn_of_unit_bandwidth
 from torchmv.solver.accuracy.discontinuities import warn_of_missed_discontinuities
 from torchmv.solver.accuracy.kinetic import kernel_review_of, warn_of_large_friction
 from torchmv.solver.accuracy.timing import warn_of_missed_timing
@@ -157,6 +158,7 @@ def solve(
             stopping = None if record.stop is None else Stopping(record.stop, problem)
             state = integrate(stepping, state, all_hooks, stopping, problem.carried.around)
             warn_of_missed_discontinuities(problem, state.x)
+            warn_of_unit_bandwidth(problem, state.x)
 
         seed = path.seed if isinstance(path, BrownianPath) else None
         ending = continuation.ending_of(problem.driver, path, state, earlier, noise is None)
