@@ -79,6 +79,22 @@ class StratonovichSDE(McKeanVlasovSDE):
     """
 
 
+class LimitedSDE(McKeanVlasovSDE):
+    """A model that is right only within limits. Each method describes a breach, or gives None."""
+
+    def start_fault(self, x0: Tensor) -> str | None:
+        """What is wrong with the initial particles."""
+        return None
+
+    def grid_fault(self, times: Tensor) -> str | None:
+        """What is wrong with steps between these ``times``, which are on the CPU."""
+        return None
+
+    def size_fault(self, particles: int, x0: Tensor) -> str | None:
+        """What is wrong with this number of particles like ``x0``."""
+        return None
+
+
 class PeriodicSDE(McKeanVlasovSDE):
     """A model whose coefficients have periods, with which a domain must agree."""
 

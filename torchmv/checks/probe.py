@@ -33,6 +33,7 @@ class Probe:
         pairs: the kernel evaluations that the coefficients take for each pair of particles.
         couples: whether the diffusion reads the measure.
         eager_only: the kernel in the coefficients that cannot be compiled, if there is one.
+        has_bins: whether the coefficients smooth on a grid of ``bins``.
     """
 
     model: McKeanVlasovSDE
@@ -42,6 +43,7 @@ class Probe:
     pairs: float
     couples: bool = False
     eager_only: str | None = None
+    has_bins: bool = False
 
     @classmethod
     def of(cls, model: McKeanVlasovSDE, x0: Tensor, times: Sequence[float | Tensor]) -> Probe:
@@ -105,7 +107,9 @@ class Probe:
                 "and x.clamp(...) rather than x.clamp_(...)."
             )
         pairs = mu.interactions.pairs / (x.shape[:-1].numel() * x.shape[-2])
-        return cls(model, times, x, sizes, pairs, unread.was_read, mu.interactions.eager_only)
+        eager_only = mu.interactions.eager_only
+        has_bins = bool(mu.interactions.grids)
+        return cls(model, times, x, sizes, pairs, unread.was_read, eager_only, has_bins)
 
     @property
     def has_values(self) -> bool:

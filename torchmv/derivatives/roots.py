@@ -103,6 +103,11 @@ def _under_finite_roots(f: Callable[..., Any], *args: Any) -> Any:
         return f(*args)
 
 
+def wants_values_only() -> bool:
+    """Whether a block of `values_only` is running, as it is in each trial of a model."""
+    return _values_only.get()
+
+
 @contextlib.contextmanager
 def values_only() -> Iterator[None]:
     """Switch `with_finite_roots` off, to save time in a block that no backward pass will reach."""

@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmv import _torch
+from torchmv.derivatives.roots import wants_values_only
+from torchmv.errors import AccuracyWarning
+from torchmv.measure import guard, kernel_review
 from torchmv.outer_modes import full_precision
 
 #: How many bandwidths the grid reaches beyond the outermost atoms.
 REACH = 6.0
 #: The fewest nodes that resolve a single Gaussian over that reach.
 MIN_BINS = 16
+# Beyond a spacing of so many bandwidths, the kernel is too wide by over a tenth.
+_MAX_SPACING = 1.6
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,26 @@ class SmoothingGrid:
     @property
     def spacing(self) -> Tensor:
         return (self.high - self.low + 2 * REACH * self.bandwidth) / (self.bins - 3)
+
+    def coarseness(self) -> str | None:
+        """What to tell the user, if the spacing widens the kernel materially."""
+        with _torch.without_function_modes(), torch.no_grad():
+            ratios = _torch.unwrapped(self.spacing / self.bandwidth)
+        with _torch.plain_tensors():
+            ratio = float(ratios.detach().nan_to_num(0.0, 0.0).max())
+        if ratio <= _MAX_SPACING:
+            return None
+        return (
+            f"The grid of bins={self.bins} spans all atoms, so its spacing is {ratio:.3g} "
+            "bandwidths, and density or conditional_expect smooths over about that spacing. Pass "
+            f"bins={math.ceil(ratio * self.bins)} or more, or bins=None. With heavy tails, use a "
+            "transformed variable such as a logarithm."
+        )
+
+    def review(self) -> None:
+        """Warn of a coarse grid, unless the call is recorded or is only a trial of a model."""
+        if guard.can_raise(self.low) and not wants_values_only() and (message := self.coarseness()):
+            kernel_review.current().warn_once("bins", message, AccuracyWarning)
 
     def spread(self, points: Tensor, values: Tensor) -> Tensor:
         """Sum `values` (..., N, k) at `points` (..., N, 1) onto the nodes: (..., bins, k)."""

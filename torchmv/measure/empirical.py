@@ -166,8 +166,8 @@ class EmpiricalMeasure(DerivableMeasure):
         is the effective size 1 / Σ p².
 
         The cost is O(n N). In one dimension, `bins` lowers it to O(n + N + bins²) by smoothing on
-        a grid across the atoms. The grid's spacing should stay below the bandwidth: a coarser
-        grid widens the kernel to about its spacing.
+        a grid across the atoms. A spacing well above the bandwidth widens the kernel, and gives a
+        warning.
         """
         points = self.evaluate(lambda y: y, "the atoms")
         ones = torch.ones_like(points[..., :1])
@@ -236,6 +236,8 @@ class EmpiricalMeasure(DerivableMeasure):
                 )
             bins = arguments.integer("bins", bins, minimum=MIN_BINS)
             grid = SmoothingGrid(*self.bounds(points), width, bins)
+            grid.review()
+            self.interactions.grids = [*self.interactions.grids[-7:], grid]
             sums = self.add_shards(grid.spread(points, self._weighed(values))) / self.rows
             return grid.read(grid.smooth(sums), at) * (_ROOT_2PI * width)
 

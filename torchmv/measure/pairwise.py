@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmv import _torch, devices, memory
 from torchmv.errors import CompileError
+from torchmv.measure.binning import SmoothingGrid
 from torchmv.measure.rowwise import TRIAL_ROWS, try_on_rows
 from torchmv.measure.tiles import map_tiles
 from torchmv.measure.values import Kernel, at_pairs, require_points
@@ -48,6 +49,7 @@ class Interactions:
         structured: whether a kernel has summed over neighbours, edges or a mesh.
         eager_only: the name of such a kernel that cannot be compiled.
         searches: the latest searches for neighbours.
+        grids: the latest grids of calls with ``bins``.
     """
 
     def __init__(self) -> None:
@@ -58,6 +60,7 @@ class Interactions:
         self.structured = False
         self.eager_only: str | None = None
         self.searches: list[Any] = []
+        self.grids: list[SmoothingGrid] = []
         self._finished: list[_Finished] = []
 
     def require_eager(self, kernel: str) -> None:

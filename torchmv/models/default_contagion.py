@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import LimitedSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class DefaultContagion(ReadyMadeModel):
+class DefaultContagion(ReadyMadeModel, LimitedSDE):
     """dX = b dt + σ dW − α dL, until X reaches 0. The loss L is the share that has defaulted.
 
     Particles (..., N, 2) hold the distance to default X, which starts above 0, and a flag that goes
@@ -38,6 +40,14 @@ class DefaultContagion(ReadyMadeModel):
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.sigma * self._solvent(x).to(x.dtype)
+
+    def start_fault(self, x0: Tensor) -> str | None:
+        if not _torch.any_set(self._solvent(x0) & (x0[..., :1] <= 0)):
+            return None
+        return (
+            "Some solvent banks of DefaultContagion start at or below 0, so they default only when "
+            "another one does, and may recover first. Start them above 0, or with the flag 1."
+        )
 
     def level(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """Return the distance to default, of shape (..., N, 1)."""

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import LimitedSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.models.landscape import Landscape, checked_landscape, heights
 
 
-class EnsembleKalmanSampler(ReadyMadeModel):
+class EnsembleKalmanSampler(ReadyMadeModel, LimitedSDE):
     """dX = −C ∇Φ(X) dt + √(2T) C^½ dW, with C the covariance of X and T = `temperature`.
 
     Φ is `potential`, which maps particles (..., N, d) of any dimension to (..., N) or (..., N, 1).
@@ -40,6 +42,19 @@ class EnsembleKalmanSampler(ReadyMadeModel):
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return (2 * self.temperature) ** 0.5 * mu.cov_root()
+
+    def size_fault(self, particles: int, x0: Tensor) -> str | None:
+        d = x0.shape[-1]
+        temperature = torch.as_tensor(self.temperature)
+        is_cold = _torch.has_values(temperature) and not _torch.any_set(temperature != 0)
+        if particles >= 10 * (d + 2) or is_cold:
+            return None
+        effect = f"has a covariance that is too small by about {(d + 2) / particles:.0%}"
+        return (
+            f"With {particles} particles in {d} dimension(s), the cloud of EnsembleKalmanSampler "
+            f"{effect if particles > 2 * d + 1 else 'collapses'}. The bias is (d + 2) / N, so use "
+            f"at least {10 * (d + 2)} particles."
+        )
 
 
 def _chain(x: Tensor) -> Tensor:

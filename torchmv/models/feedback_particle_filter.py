@@ -6,24 +6,27 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmv import memory
+from torchmv import _torch, memory
 from torchmv.arguments import finite, integer, positive
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import LimitedSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 from torchmv.noise.generator import derive_seed
-from torchmv.series import Series
+from torchmv.series import Series, knots_of
 
 # The simulated signal takes so many steps between two observations.
 _SUBSTEPS = 16
+# The weights that the steps give the observations may be off by this share in all.
+_ALLOWED_MISWEIGHT = 0.1
 
 
-class FeedbackParticleFilter(ReadyMadeModel):
+class FeedbackParticleFilter(ReadyMadeModel, LimitedSDE):
     """dX = −a X dt + σ dW + K (dY − c (X + E[X]) / 2 dt), with the gain K = c Var X / r².
 
     Particles (..., N, 1) follow the posterior of a signal dS = −a S dt + σ dB that is observed as
     dY = c S dt + r dV. Here r is `sigma_obs`, and `observations` gives dY/dt as a function of time,
-    such as a `Series` of the kind "previous". A step reads it at its start, so steps must not pass
-    over its times.
+    such as a `Series` of the kind "previous". A step reads it at its start, so `solve` warns of
+    steps that pass over its times.
 
     The mean and the variance are those of the Kalman–Bucy filter, and the variance tends to
     r² (√(a² + c²σ²/r²) − a) / c². `Euler` has strong order 1. A step costs O(N).
@@ -64,6 +67,30 @@ class FeedbackParticleFilter(ReadyMadeModel):
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.sigma * torch.ones_like(x)
+
+    def grid_fault(self, times: Tensor) -> str | None:
+        series = self.observations
+        if not isinstance(series, Series) or series.kind != "previous":
+            return None
+        if not _torch.has_values(series.time_bits):
+            return None
+        with _torch.plain_tensors():
+            stamps, slacks, true_times = (row.cpu() for row in knots_of(series))
+            # A rate counts for the time until the next one. The run holds it from the first step
+            # that reads it to the first that reads a later one.
+            first_steps = torch.searchsorted(times, stamps - slacks).clamp(max=len(times) - 1)
+            held = times[first_steps].diff()
+            meant = true_times.clamp(times[0], times[-1]).diff()
+            share = float((held - meant).abs().sum() / (times[-1] - times[0]))
+            missed = int(((held == 0) & (meant > slacks[1:])).sum())
+        if share <= _ALLOWED_MISWEIGHT:
+            return None
+        return (
+            "A step of FeedbackParticleFilter reads only the observation at its start, and these "
+            f"steps pass over their times: {missed} are missed, and others count for too long or "
+            "too short. Let the steps meet all of those times, as solve(..., times=series.times) "
+            "does, or average the rates over each step."
+        )
 
     @staticmethod
     def simulated_observations(

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchmv import _torch
 from torchmv.measure import guard
 from torchmv.measure.empirical import EmpiricalMeasure
+from torchmv.model import LimitedSDE
 from torchmv.models.base import ReadyMadeModel, Scalar
 
 
-class IntegrateAndFire(ReadyMadeModel):
+class IntegrateAndFire(ReadyMadeModel, LimitedSDE):
     """dV = (I − λ V) dt + σ dW. At V = 1 a neuron spikes and drops by 1, and all rise by J/N.
 
     Particles (..., N, 2) hold V, which starts below 1, and the number of spikes so far. I is
@@ -46,6 +48,14 @@ class IntegrateAndFire(ReadyMadeModel):
 
     def diffusion(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         return self.sigma * torch.ones_like(x[..., :1])
+
+    def start_fault(self, x0: Tensor) -> str | None:
+        if not _torch.any_set(x0[..., 0] >= 1):
+            return None
+        return (
+            "Some neurons of IntegrateAndFire start at or above the threshold 1, so they spike "
+            "only when another one does. Start them all below it."
+        )
 
     def level(self, t: Tensor, x: Tensor, mu: EmpiricalMeasure) -> Tensor:
         """Return the distance to the threshold, of shape (..., N, 1)."""

@@ -23,7 +23,7 @@ from torchmv.schemes.failure import StepError, largest
 from torchmv.schemes.stepper import Stepper
 
 
-class _StageDrift:
+class StageDrift:
     """v(t, y, μ) as a function of y, where each particle's own atom of μ moves with it."""
 
     def __init__(self, scheme: Implicit, t: Tensor, mu: EmpiricalMeasure) -> None:
@@ -78,7 +78,7 @@ class Implicit(Stepper):
 
         def drift_and_error(y: Tensor) -> tuple[Tensor, Tensor]:
             right = self.implicit_drift(t, y, ProbeMeasure(y))
-            gap = (_StageDrift(self, t, ProbeMeasure(x))(y) - right).abs()
+            gap = (StageDrift(self, t, ProbeMeasure(x))(y) - right).abs()
             return right, gap.where(gap > eps**0.25 * largest_along(right, -1), 0)
 
         try:
@@ -105,7 +105,7 @@ class Implicit(Stepper):
             # The measure joins the shards, so that all processes iterate equally often.
             return mu.maximum(flags.to(x.dtype)) > 0
 
-        model, drift = self.model, _StageDrift(self, t, mu)
+        model, drift = self.model, StageDrift(self, t, mu)
 
         def change(y: Tensor) -> Tensor:
             return increment.dt * moving(model, drift(with_constants(y, x)))

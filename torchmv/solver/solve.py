@@ -24,7 +24,8 @@ from torchmv.solver import continuation, repeated_noise
 from torchmv.solver.accuracy.bandwidth import warn_of_unit_bandwidth
 from torchmv.solver.accuracy.discontinuities import warn_of_missed_discontinuities
 from torchmv.solver.accuracy.kinetic import kernel_review_of, warn_of_large_friction
-from torchmv.solver.accuracy.timing import warn_of_missed_timing
+from torchmv.solver.accuracy.limits import warn_of_limits
+from torchmv.solver.accuracy.timing import warn_of_missed_stop, warn_of_missed_timing
 from torchmv.solver.backends.carrying import carrying
 from torchmv.solver.backends.choice import CompileMode, choose_backend
 from torchmv.solver.backends.recomputed import Recomputed
@@ -135,6 +136,7 @@ def solve(
             axes = _check_shards(problem, record, users, compile, checkpoint)
             repeated_noise.warn_before(problem, default_noise)
             warn_of_large_friction(problem)
+            warn_of_limits(problem)
 
             state, file, stored = State(grid, 0, x0.contiguous(), problem.carried.start), None, None
             if checkpoint is not None:
@@ -159,6 +161,8 @@ def solve(
             state = integrate(stepping, state, all_hooks, stopping, problem.carried.around)
             warn_of_missed_discontinuities(problem, state.x)
             warn_of_unit_bandwidth(problem, state.x)
+            if stopping is not None:
+                warn_of_missed_stop(stopping, state)
 
         seed = path.seed if isinstance(path, BrownianPath) else None
         ending = continuation.ending_of(problem.driver, path, state, earlier, noise is None)

@@ -11,10 +11,15 @@ from torchmv.solver.problem import Problem
 
 
 class Stopping:
-    """Tells whether ``rule(t, x, mu)`` holds in all replicas, and on all processes."""
+    """Tells whether ``rule(t, x, mu)`` holds in all replicas, and on all processes.
+
+    Attributes:
+        previous: the last state at which it did not hold, if there was one.
+    """
 
     def __init__(self, rule: Evaluation, problem: Problem) -> None:
         self.rule, self.problem = rule, problem
+        self.previous: State | None = None
 
     @torch.no_grad()
     def __call__(self, state: State) -> bool:
@@ -27,4 +32,7 @@ class Stopping:
                 "Compare with a threshold, as in lambda mu: mu.var() < 1e-4."
             )
         goes_on = not _torch.has_values(flags) or _torch.any_set(~flags)
-        return not problem.shards.processes.reduce_counts(int(goes_on))[0]
+        if problem.shards.processes.reduce_counts(int(goes_on))[0]:
+            self.previous = state
+            return False
+        return True

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmv.noise.brownian import BrownianPath
 from torchmv.schemes.stepper import Stepper
+from torchmv.solver.accuracy.limits import few_on_purpose
 from torchmv.studies.arguments import increasing_sizes
 from torchmv.studies.ensemble import Ensemble, Options, replica_count
 from torchmv.studies.initial import Initial
@@ -40,8 +41,9 @@ def chaos(
     """
 
     def halves(ensemble: Ensemble, x0: Tensor, path: BrownianPath) -> tuple[Tensor, Tensor]:
-        whole = ensemble.solve(x0, path, steps).final
-        return whole, ensemble.solve_halves(x0, path, steps).view_as(whole)
+        with few_on_purpose():
+            whole = ensemble.solve(x0, path, steps).final
+            return whole, ensemble.solve_halves(x0, path, steps).view_as(whole)
 
     sizes = increasing_sizes("particles", particles, even=True)
     ensemble = Ensemble.of(stepper, initial, t1, options, resample=True).with_legendre_areas()

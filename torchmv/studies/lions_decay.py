@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmv.noise.brownian import BrownianPath
 from torchmv.schemes.stepper import Stepper
+from torchmv.solver.accuracy.limits import few_on_purpose
 from torchmv.studies.arguments import increasing_sizes
 from torchmv.studies.baselines import lions_baseline
 from torchmv.studies.ensemble import Ensemble, Options, replica_count
@@ -58,8 +59,9 @@ def lions_decay(
         dt = max(ensemble.t1 - ensemble.t0, 1.0) / steps
         tolerance = path.tolerance * min(math.sqrt(AREA_BUDGET / (x0.shape[-2] * dt)), 1.0)
         path = replace(path, tolerance=tolerance)
-        final = ensemble.solve(x0, path, steps).final
-        return final, replace(ensemble, stepper=other).solve(x0, path, steps).final
+        with few_on_purpose():
+            final = ensemble.solve(x0, path, steps).final
+            return final, replace(ensemble, stepper=other).solve(x0, path, steps).final
 
     study = errors_by_size(
         "lions_decay", ensemble, both, sizes, steps, replicas, p, other, draws=20

@@ -15,6 +15,7 @@ from torchmv.measure.empirical import EmpiricalMeasure
 from torchmv.noise.generator import derive_seed
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
+from torchmv.solver.accuracy.limits import few_on_purpose
 from torchmv.studies.ensemble import Ensemble, Options, batches
 from torchmv.studies.initial import Initial
 from torchmv.studies.mlmc_estimate import PILOT, Level, MultilevelEstimate, cost_of, next_samples
@@ -136,6 +137,7 @@ def _sample(
     """Add `count` samples to `level`. They are independent of the samples of every other level."""
     ensemble = replace(ensemble, seed=derive_seed(ensemble.seed, "level", level.level))
 
+    @few_on_purpose()
     def statistics(replicas: range) -> Tensor:
         x0, path = ensemble.start(replicas, level.particles), ensemble.path(replicas, level.steps)
         with progress.saving_warnings(level.steps):

@@ -4,19 +4,28 @@ import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
+import torch
+
 from torchmv import _torch
-from torchmv.coefficients.values import as_time
+from torchmv.coefficients.values import as_time, diffusion_at, drift_at
 from torchmv.derivatives.roots import values_only
 from torchmv.errors import AccuracyWarning, warn_caller
+from torchmv.measure import kernel_review
 from torchmv.measure.surroundings import Surroundings, within
 from torchmv.noise.brownian import BrownianDriver
 from torchmv.noise.fields import Field
 from torchmv.schemes.adaptive import AdaptiveEuler
+from torchmv.schemes.domain_checks import constraints
+from torchmv.schemes.domains import Box, Positive
+from torchmv.schemes.euler import Euler
+from torchmv.schemes.implicit import Implicit
+from torchmv.schemes.milstein import Milstein
 from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver.accuracy.adaptivity import AdaptivityCheck
 from torchmv.solver.accuracy.areas import AreaCheck, time_unit_warning
-from torchmv.solver.accuracy.sample import Sample, gathered
+from torchmv.solver.accuracy.sample import Sample, gathered, measure
+from torchmv.solver.accuracy.stiffness import LagCheck, WallCheck
 from torchmv.solver.accuracy.taming import TamingCheck
 from torchmv.solver.hooks.schedule import Schedule, Scheduled
 from torchmv.solver.loop import State
@@ -59,7 +68,10 @@ class Review(Scheduled):
         self.taming: TamingCheck | None = None
         self.areas: AreaCheck | None = None
         self.adaptivity: AdaptivityCheck | None = None
+        self.stiffness: LagCheck | WallCheck | None = None
         self.period: int | None = None
+        # The grids of `bins` review themselves, but only in a step that is not recorded.
+        self._has_bins = problem.probe.has_bins and self.shards.processes.group is None
         checks_steps = not _coarse_on_purpose.get()
         for scheme in stepper.modules():
             if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
@@ -68,12 +80,14 @@ class Review(Scheduled):
                 self.taming = TamingCheck(scheme, driver.grid)
             if isinstance(scheme, AdaptiveEuler) and checks_steps:
                 self.adaptivity = AdaptivityCheck(scheme)
+            if self.stiffness is None and checks_steps:
+                self.stiffness = _stiffness_check(scheme, problem)
             lions = scheme.differentiates and getattr(scheme, "lions", True)
             uneven = lions and scheme.check_findings(problem.probe.times[0], problem.x0).uneven
             if uneven and isinstance(driver, BrownianDriver):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
-        if self.taming or self.areas or self.adaptivity:
+        if self.taming or self.areas or self.adaptivity or self.stiffness or self._has_bins:
             fewest = max(_FEWEST_STEPS, schedule.interval // 2) if hurried else _FEWEST_STEPS
             steps = max(fewest, driver.grid.steps // _MOST_REVIEWS)
             self.period = 1 << (steps - 1).bit_length()
@@ -111,18 +125,25 @@ class Review(Scheduled):
         if self.shards.processes.rank != 0:
             return
         warning = None
+        noted: list[str] = []
         # A run must not fail for a state at which its steps never evaluate the model.
         with contextlib.suppress(Exception):
-            warning = self._examine(states)
+            warning = self._examine(states, noted)
         if warning is not None:
             self.taming = None
+            self.stiffness = None
             warn_caller(warning, AccuracyWarning)
+        for message in noted[:1]:
+            kernel_review.current().warn_once("bins", message, AccuracyWarning)
 
-    def _examine(self, states: list[State]) -> str | None:
-        """Note what the final warnings need, and return the first warning about taming."""
+    def _examine(self, states: list[State], noted: list[str]) -> str | None:
+        """Note what the final warnings need, and return the first one about the step size.
+
+        Messages about the grids of ``bins`` are added to ``noted``.
+        """
         grid, taming, warning = self.driver.grid, self.taming, None
         areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
-        if taming is None and areas is None and self.adaptivity is None:
+        if not (taming or areas or self.adaptivity or self.stiffness or self._has_bins):
             return None
         with restoring_state(self.stepper) as before:
             undo = before.restore
@@ -137,6 +158,12 @@ class Review(Scheduled):
                         taming.dt = grid.length(step)
                         with values_only():
                             warning = _taming_warning(taming, whole, undo)
+                    if self.stiffness is not None and warning is None:
+                        with values_only():
+                            dt = grid.length(step)
+                            warning = _stiffness_warning(self.stiffness, whole, dt, undo)
+                    if self._has_bins:
+                        noted += _coarse_grids(self.stepper, whole)
                     if areas is not None and (few := _too_few(areas, whole, undo)) is not None:
                         self._fewest = min(few, self._fewest or few)
                     if self.adaptivity is not None:
@@ -148,6 +175,38 @@ class Review(Scheduled):
         if self.shards.processes.group is None:
             return self._carried.surroundings(state)
         return Surroundings(state.t, state.shared, self._carried.delay)  # The past is not gathered.
+
+
+def _stiffness_check(scheme: Stepper, problem: Problem) -> LagCheck | WallCheck | None:
+    if isinstance(scheme, Implicit):
+        return LagCheck(scheme, problem.driver.grid.t1 - problem.driver.grid.t0)
+    if type(scheme) not in (Euler, Milstein) or scheme.taming is not None:
+        return None
+    walls = [each for each in constraints(problem.stepper) if isinstance(each, Box | Positive)]
+    return WallCheck(scheme, walls[0]) if walls else None
+
+
+def _stiffness_warning(
+    check: LagCheck | WallCheck, whole: Sample, dt: float, undo: Callable[[], None]
+) -> str | None:
+    """Check a small sample first, and confirm on all particles."""
+    warning = None
+    for sample in dict.fromkeys([whole.smaller(extremes=False), whole]):
+        # A model may have parameters for each particle.
+        with contextlib.suppress(Exception), torch.no_grad():
+            warning = None
+            if (warning := check.warning(sample, dt, undo)) is None:
+                break
+    return warning
+
+
+def _coarse_grids(stepper: Stepper, whole: Sample) -> list[str]:
+    """Evaluate the model, and return what its calls with ``bins`` say about their grids."""
+    mu = measure(whole.atoms)
+    with contextlib.suppress(Exception), values_only(), torch.no_grad():
+        drift_at(stepper.model, whole.t, whole.atoms, mu)
+        diffusion_at(stepper.model, whole.t, whole.atoms, mu)
+    return [message for grid in mu.interactions.grids if (message := grid.coarseness())]
 
 
 def _taming_warning(check: TamingCheck, whole: Sample, undo: Callable[[], None]) -> str | None:
