@@ -142,3 +142,10 @@ def test_sampling_noise_and_atoms_that_are_left_out_are_no_cause_for_a_warning(r
     x = COARSE["outlier"]()
     near = mv.EmpiricalMeasure(x).where(lambda y: y[..., :1] < 100)
     assert_close(near.interact(mv.Convolution(coulomb, 64), x[:-1]), on_mesh(coulomb, x[:-1]))
+
+
+def test_a_weighted_mesh_is_compared_with_the_weighted_sum():
+    x = normal(1000, 1)
+    tilted = mv.EmpiricalMeasure(x).weighted(lambda y: y)
+    found = tilted.interact(mv.Convolution(gaussian, 64), x)
+    assert_close(found, gaussian((x - 1) / 2**0.5) / 2**0.5, rtol=0, atol=0.02)

@@ -189,6 +189,11 @@ def test_a_momentum_is_recognised_beside_a_mass_for_each_particle(equation, rand
         final(stepper, randn(9, 3).sigmoid())
 
 
+def test_a_coordinate_with_noise_is_no_position(equation, randn):
+    model = equation(lambda t, x, mu: x[..., [1, 1]], lambda t, x, mu: x.new_tensor([1.0, 0.0]))
+    assert final(mv.Constrained(mv.Euler(model), WALLS), randn(9, 2))[:, 0].min() >= 0
+
+
 def test_a_subclass_that_turns_the_velocity_itself_is_not_turned_again():
     stepper = mv.Constrained(mv.BAOAB(Gas()), Bouncing([0], reflect=True))
     assert final(stepper, [[0.25, -1]]).tolist() == [[0.75, 1]]
