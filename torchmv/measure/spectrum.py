@@ -29,7 +29,9 @@ def _principal_axes(matrix: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
     """
     values, basis = torch.linalg.eigh(matrix)
     roots, basis = values.sqrt(), basis.contiguous()
-    ill_conditioned = values[..., 0] * _MAX_CONDITION <= values[..., -1]
+    # For float32 atoms, it is enough that the error stays far below a negligible spread.
+    max_condition = max(_MAX_CONDITION, negligible**0.5 / (256 * _EPS))
+    ill_conditioned = values[..., 0] * max_condition <= values[..., -1]
     if ill_conditioned.any():
         with full_precision(matrix.device):
             found = _graded_axes(matrix[ill_conditioned], negligible)
