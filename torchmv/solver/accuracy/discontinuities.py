@@ -1,10 +1,11 @@
-"""The warnings that a gradient misses when particles reach a wall or a cut-off."""
+"""The warnings that a gradient misses when particles reach a wall, a cut-off or a threshold."""
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.probe import ProbeMeasure
+from torchmv.checks.selections import moving_selections
 from torchmv.coefficients.trial import trial
 from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.measure import kernel_review
@@ -19,6 +20,15 @@ def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
     if not (_torch.in_dual_level() or _torch.needs_gradient(final)):
         return
     _warn_of_missed_bounces(problem)
+    if calls := moving_selections(problem.probe, problem.x0, final):
+        warn_caller(
+            f"This run tracks gradients through {' and '.join(calls)}, whose value jumps as the "
+            "particles move. A pathwise gradient holds fixed which atoms are counted, and so is "
+            "biased however small the step and however many the particles. Use a smooth step "
+            "such as a sigmoid in mu.weighted or mu.interact, difference quotients on one seed, "
+            "or torch.no_grad() if no gradient is wanted.",
+            AccuracyWarning,
+        )
     if kernel_review.current().has_sharp_cut_off:
         warn_caller(
             "This run tracks gradients through a ShortRange kernel that jumps at its radius. A "
