@@ -146,3 +146,20 @@ def test_a_stored_log_weight_of_minus_infinity_gets_advice_that_works(
     with pytest.raises(ValueError, match="For a log-weight of -inf, store -1e9"):
         run(torch.cat([x0, x0.new_tensor([[0, -math.inf]])]), -1e9)
     assert_close(run(x0, -1e9).item(), 0.5)
+
+
+@pytest.mark.parametrize("taming", [None, mv.Taming()])
+@pytest.mark.parametrize("value", [-math.inf, math.nan])
+def test_a_rate_of_a_log_weight_that_is_not_finite_is_named(value, taming, equation):
+    def run(rate):
+        def drift(t, x, mu):
+            mean = mu.weighted(lambda y: y[..., 1:]).mean()[..., :1]
+            position = x[..., :1]
+            return torch.cat([mean - position - 1, (0 * position).where(position > 0, rate)], -1)
+
+        x0 = torch.tensor([[0.1, 0], [0.9, 0], [1.1, 0]], dtype=F64)
+        return mv.solve(mv.Euler(equation(drift), taming=taming), x0, t1=0.5, steps=4).final
+
+    with pytest.raises(mv.DivergenceError, match=f"drift of coordinate 1 is {value} for 1 of"):
+        run(value)
+    assert taming or run(-1e9)[0, 1] < -1e8
