@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
 from torchmv.derivatives.dataflow import tensors_in
+from torchmv.measure import undefined
 
 _PRODUCTS = {torch.nn.functional.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__}
 
@@ -58,7 +59,8 @@ def always(integral: Callable[[], Tensor]) -> Tensor:
             _replace.reset(token)
 
     if _replace.get() is not _Replace.NONE:
-        return integral()
+        with undefined.unmasked():
+            return integral()
     try:
         return replacing(_Replace.ALL)
     except _PairsByRow:  # A singular kernel that masks the diagonal must not meet a copy.
@@ -104,7 +106,7 @@ def gated(f: Callable[..., Any], kept: Tensor) -> Callable[..., Any]:
 
     def through_gate(*arguments: Tensor) -> Any:
         with _Gate(arguments[-1], is_open, refuses_matrices):
-            return f(*arguments)
+            return undefined.call_masked(f, *arguments)
 
     return through_gate
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmv.errors import ShapeError
 from torchmv.measure import weight_faults
+from torchmv.measure.undefined import call_masked
 from torchmv.measure.values import Kernel, at_pairs, no_mask, padded_to
 from torchmv.measure.weights import Weights, scaled
 from torchmv.outer_modes import full_precision
@@ -44,7 +45,8 @@ class SoftmaxKernel:
         shares = logits.softmax(-1)
         if self.weights is not None:
             shares = torch.where(self.weights.empty, 0, shares)
-        return row_sums(shares, at_pairs(self.kernel(x, y), x, y)).unsqueeze(shares.ndim - 1)
+        values = call_masked(self.kernel, x, y, in_pairs=True)
+        return row_sums(shares, at_pairs(values, x, y)).unsqueeze(shares.ndim - 1)
 
     def has_weight(self, x: Tensor, y: Tensor) -> Tensor:
         """A kernel whose mean is 0 for the rows that cannot be normalised."""
@@ -52,7 +54,8 @@ class SoftmaxKernel:
 
     def _logits(self, x: Tensor, y: Tensor) -> Tensor:
         """The log-weights ``(..., n or 1, N)``, with those of the measure."""
-        logits, ndim = at_pairs(no_mask(self.log_weight(x, y)), x, y), max(x.ndim, y.ndim)
+        logits = at_pairs(no_mask(call_masked(self.log_weight, x, y, in_pairs=True)), x, y)
+        ndim = max(x.ndim, y.ndim)
         if logits.shape[ndim - 1 :] != (1,) or logits.is_complex():
             raise ShapeError(
                 "log_weight must return one real number for each pair, (..., n, n', 1); got shape "
