@@ -4,6 +4,7 @@ At an atom of share s it is (∂F/∂y) / s. At any other point it is the same f
 atom there, whose share is too small to change F.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -15,6 +16,7 @@ from torchmv import _torch
 from torchmv.derivatives.roots import FiniteRoots
 from torchmv.errors import ShapeError
 from torchmv.measure.base import Measure
+from torchmv.measure.iterate import Iterate, Twins
 from torchmv.measure.values import shape_or_type
 from torchmv.measure.weights import Weights
 
@@ -53,13 +55,19 @@ def gradient_at(mu: Measure, energy: Energy, points: Tensor, implicit: bool = Fa
     logs = torch.cat([logs, light], -2) + math.log(rows / mu.rows)
     shift = None if old is None else old.shift
     weights = Weights.of(mu, torch.cat([all_kept, kept], -2), logs, shift, points.dtype)
-    twins = _twins(mu.rows, first, size, points.device) if implicit else None
-    slope = _slope(energy, lambda tracers: mu.with_tracers(tracers, weights, twins), points)
+    twins = None
+    if implicit:
+        twins = Twins(_swaps(mu.rows, first, size, points.device), Iterate(points))
+    measure_at = functools.partial(mu.with_tracers, weights=weights, twins=twins)
+    slope = _slope(energy, measure_at, points)
+    if twins is not None and twins.tracers.was_unclear:
+        with twins.tracers as followed:
+            slope = _slope(energy, measure_at, followed.y)
     density = weights.density.narrow(-2, mu.rows, size)
     return torch.where(kept, rows * slope / torch.where(kept, density, 1), 0)
 
 
-def _twins(atoms: int, first: int, tracers: int, device: torch.device) -> Tensor:
+def _swaps(atoms: int, first: int, tracers: int, device: torch.device) -> Tensor:
     """The permutation that swaps each tracer with its atom. Those begin at the row ``first``."""
     rows = torch.arange(atoms + tracers, device=device)
     before, own, after, traced = rows.split([first, tracers, atoms - first - tracers, tracers])

@@ -5,6 +5,7 @@ position as with another particle, at a distance that shrinks with the step.
 """
 
 import weakref
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -59,6 +60,28 @@ class Iterate(TorchFunctionMode):
     def reaches(self, values: Tensor) -> bool:
         """Whether ``values`` may have been computed from ``y``."""
         return self._derived is None or any(s in self._derived for s in _storages([values]))
+
+
+@dataclass(frozen=True, eq=False)
+class Twins:
+    """Pairs each tracer of an energy in an implicit stage with its particle's old atom.
+
+    Attributes:
+        columns: the permutation of the rows that swaps the two.
+        tracers: follows what is computed from them, also if that is detached.
+    """
+
+    columns: Tensor
+    tracers: Iterate
+
+    def are_at(self, points: Tensor) -> bool:
+        """Whether ``points`` are a function of the energy's atoms, and not a grid of that size."""
+        if not isinstance(points, Tensor) or points.shape[-2:-1] != self.columns.shape:
+            return False
+        if points.requires_grad and _torch.is_transformed(points):
+            return True
+        self.tracers.was_unclear = True
+        return self.tracers.reaches(points)
 
 
 def _value_arguments(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
