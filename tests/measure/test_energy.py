@@ -133,3 +133,39 @@ def test_a_grid_with_as_many_points_as_the_traced_measure_has_no_own_atoms(equat
 
     model = equation(lambda t, x, mu: -mu.gradient(energy))
     assert_close(mv.solve(mv.ImplicitEuler(model), x0, t1=0.5, steps=1).final, x0 / 2)
+
+
+def test_in_an_implicit_stage_detached_points_do_not_meet_their_old_atoms(equation):
+    def half(nu):
+        return nu.expect(lambda y: nu.interact(bump, (1 * y).detach()))
+
+    x0 = torch.tensor([[-1], [-0.8], [2]], dtype=F64)
+    finals = [
+        mv.solve(mv.ImplicitEuler(equation(drift)), x0, t1=0.002, steps=1).final
+        for drift in (
+            lambda t, x, mu: 9 - 2 * mu.gradient(half),
+            lambda t, x, mu: 9 - mu.interact(bump_force, x),
+        )
+    ]
+    assert_close(*finals, **EXACT)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_gradient_that_is_the_same_at_all_selected_points_is_not_refused(dtype):
+    """Dᴸ(m³) = 3m², whose own derivative is 6m over the selected share."""
+
+    def slope(x, mu):
+        return mu.where(lambda y: y > 0).gradient(lambda nu: nu.mean() ** 3)
+
+    x = torch.tensor([[1.0], [-1], [3], [-2]], dtype=dtype)
+    kept = (x > 0).to(dtype)
+    assert_close(mv.lions_derivative(slope, x).squeeze(), 24 * kept * kept.T)
+
+
+def test_a_linear_energy_may_have_a_value_for_each_atom(randn):
+    x, charges = randn(5, 1), randn(5, 1)
+
+    def force(x, mu):
+        return mu.mean() * mu.gradient(lambda nu: nu.expect(lambda y: charges * y))
+
+    assert_close(mv.lions_derivative(force, x).squeeze(), charges.expand(5, 5))

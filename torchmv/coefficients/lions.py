@@ -72,13 +72,13 @@ class _Measure(EmpiricalMeasure):
 
     def __init__(self, atoms: Tensor, points: Tensor | None, constant: int) -> None:
         super().__init__(atoms, constant_coordinates=constant)
-        self.energies: list[Energy] = []  # Derived measures share the list.
+        self.gradients: list[Tensor] = []  # Derived measures share the list.
         if points is not None:
             self._points = lambda: points.expand(*atoms.shape[:-2], -1, -1)
 
     def gradient(self, energy: Energy) -> Tensor:
-        self.energies.append(energy)
-        return super().gradient(energy)
+        self.gradients.append(super().gradient(energy))
+        return self.gradients[-1]
 
 
 @dataclass(frozen=True)
@@ -100,17 +100,18 @@ class _Function:
         try:
             value = self.f(x, measure)
         except RuntimeError:  # The gradient at the atoms does not fit the points.
-            return bool(measure.energies)
-        if not measure.energies or not _torch.has_values(x):
+            return bool(measure.gradients)
+        if not measure.gradients or not _torch.has_values(x):
             return False
         if x.shape[-2] != atoms.shape[-2]:
             return value.shape[atoms.ndim - 2] == atoms.shape[-2]
         try:
-            if not self._mixes_points(x, atoms):
+            if not self._mixes_points(x, atoms, value):
                 return True
         except ValueError:  # The energy has no gradient at other points than the atoms.
-            if self._ties_rows(x, atoms, value):
+            if self._ties_rows(x, atoms, value) and self._moves_gradients(x, atoms):
                 raise
+            return False
         if self._ties_rows(x, atoms, value):
             raise ValueError(
                 "lions_derivative got a function that uses mu.gradient both for each point and in "
@@ -118,17 +119,31 @@ class _Function:
             )
         return False
 
-    def _mixes_points(self, x: Tensor, atoms: Tensor) -> bool:
+    def _mixes_points(self, x: Tensor, atoms: Tensor, value: Tensor) -> bool:
         """Whether the gradient at one point reaches the value at another."""
         odd = (torch.arange(x.shape[-2], device=x.device) % 2 == 1).unsqueeze(-1)
-        uneven = 2 + torch.arange(x.numel(), device=x.device).to(x.dtype).sin().view(x.shape)
+        spread = (x - x.nanmean(-2, keepdim=True)).abs().nanmean(-2, keepdim=True)
+        uneven = _uneven(x) * torch.where(spread > 0, spread, 1)
         directions = torch.stack([uneven * odd, uneven * ~odd])
         (slopes,) = products(lambda points: [self(x, atoms, points)], [x], [directions])
         if slopes is None:
             return False
         slopes = slopes.flatten(atoms.ndim)
         own = torch.stack([slopes[0] * odd, slopes[1] * ~odd])
-        return _differ(slopes, own)
+        # The tracers pull on each other very faintly, which shows if no point has a slope itself.
+        floor = torch.finfo(x.dtype).eps * _largest(value)
+        return _differ(slopes, own) and _torch.any_set(_largest(slopes - own) > floor)
+
+    def _moves_gradients(self, x: Tensor, atoms: Tensor) -> bool:
+        """Whether the gradients change with the atoms. If not, they belong to any point."""
+
+        def gradients(y: Tensor) -> list[Tensor]:
+            measure = _Measure(y, None, self.constant)
+            self.f(x, measure)
+            return measure.gradients
+
+        slopes = products(gradients, [atoms], [_uneven(atoms).unsqueeze(0)])
+        return any(slope is not None and _torch.any_set(slope != 0) for slope in slopes)
 
     def _ties_rows(self, x: Tensor, atoms: Tensor, value: Tensor) -> bool:
         """Whether a point's ``value`` depends on its row, with the gradient at the atoms."""
@@ -136,6 +151,15 @@ class _Function:
         return _differ(value, rolled)
 
 
+def _uneven(x: Tensor) -> Tensor:
+    """A direction in the shape of ``x``, with entries between 1 and 3."""
+    return 2 + torch.arange(x.numel(), device=x.device).to(x.dtype).sin().view(x.shape)
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.abs().nan_to_num(0, 0).max()
+
+
 def _differ(a: Tensor, b: Tensor) -> bool:
-    slack = torch.finfo(a.dtype).eps ** 0.5 * a.abs().nan_to_num(0, 0).max()
+    slack = torch.finfo(a.dtype).eps ** 0.5 * _largest(a)
     return _torch.any_set((a - b).abs() > slack)
