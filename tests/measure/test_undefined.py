@@ -114,7 +114,11 @@ def test_a_run_has_the_gradient_of_functions_that_are_defined_everywhere(path, e
             return pull + mu.where(KEPT).expect(lambda y: (a * y * data).sin())
 
         def diffusion(t, x, mu):
-            return 0.1 * mu.where(KEPT).expect(lambda y: (a * y * data).cos())
+            def kernel(x, y):
+                return (a * (x - y + floor * (x == y)).abs().log()).sin()
+
+            noise = mu.where(KEPT).expect(lambda y: (a * y * data).cos())
+            return 0.1 * (noise + mu.interact(kernel, x, log_weight=others))
 
         scheme = mv.Milstein if path == "Milstein" else mv.Euler
         solution = mv.solve(scheme(equation(drift, diffusion)), ATOMS, t1=0.1, steps=4, **options)

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
 from torchmv import _torch
@@ -89,7 +90,7 @@ class _Masking(TorchFunctionMode):
             self._defined.update((id(x), x) for x in tensors_in([result]))
             return result
         writes = kwargs.get("inplace") or kwargs.get("out") is not None
-        if writes or not any(map(_torch.needs_gradient, tensors)):
+        if writes or not any(map(_is_tracked, tensors)):
             return func(*args, **kwargs)
         operation = functools.partial(func, **kwargs)
         if name in _LAYERS:
@@ -113,9 +114,19 @@ class _Masking(TorchFunctionMode):
 def _is_elementwise(name: str) -> bool:
     """Whether the operation acts on each entry alone, and writes to none of its arguments."""
     packet = None if name.endswith("_") else getattr(torch.ops.aten, name, None)
-    overloads = getattr(packet, "overloads", list)()
+    overloads: list[str] = getattr(packet, "overloads", list)()
     is_tagged = any(torch.Tag.pointwise in getattr(packet, each).tags for each in overloads)
     return name in _PARTIAL or (is_tagged and name not in _UNMASKED)
+
+
+def _is_tracked(x: object) -> bool:
+    """Whether a backward pass may reach ``x``, or its tangent as under Milstein's scheme."""
+    if not (isinstance(x, Tensor) and x.is_floating_point()):
+        return False
+    if _torch.needs_gradient(x):
+        return True
+    with _torch.without_function_modes():
+        return _torch.in_dual_level() and _torch.needs_gradient(unpack_dual(x).tangent)
 
 
 def _detached(x: Any) -> Any:
@@ -135,7 +146,7 @@ def _masked(operation: Callable[..., Any], args: Any, name: str) -> Any:
         )
 
     def gated(x: Any, constant: Any) -> Any:
-        if not _torch.needs_gradient(x):
+        if not _is_tracked(x):
             return x
         return torch.where(defined, x.to(plain.dtype), constant.to(plain.dtype))
 
