@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 
+import numpy as np
 import pytest
 import torch
 
@@ -175,3 +176,100 @@ def test_a_start_beyond_the_threshold_warns(model, beyond):
     mv.solve(stepper, torch.tensor([[0.5, 0.0], [0.6, 0.0]]), t1=1e-3, steps=1)
     with pytest.warns(RuntimeWarning, match="only when another"):
         mv.solve(stepper, torch.tensor([[0.5, 0.0], [beyond, 0.0]]), t1=1e-3, steps=1)
+
+
+@pytest.mark.parametrize("mask", ["eye", "fill_diagonal_", "arange"])
+def test_a_random_kernel_may_mask_the_diagonal(mask):
+    def kernel(x, y):
+        n, m = x.shape[-3], y.shape[-2]
+        if mask == "eye":
+            own = torch.eye(n, m)
+        elif mask == "arange":
+            own = torch.arange(n)[:, None] == torch.arange(m)
+        else:
+            own = torch.zeros(n, m).fill_diagonal_(1)
+        return (x - y).abs() * torch.rand(n, m, 1) * own.unsqueeze(-1)
+
+    x = cloud(600, 1)
+    assert not mv.EmpiricalMeasure(x).interact(kernel, x).any()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "compile", "steps"),
+    [(mv.Euler, False, 2), (mv.Euler, "auto", 200), (mv.SplitStep, False, 2)],
+)
+def test_a_dense_weight_of_zero_hides_an_undefined_gradient(scheme, compile, steps):
+    weights = torch.ones(5, 5, dtype=torch.float64).triu(1)
+
+    def gradients(weights, compile):
+        x0 = cloud(2, 5, 2).requires_grad_()
+        charge = torch.tensor(0.01, dtype=torch.float64, requires_grad=True)
+        network = mv.Network(lambda x, y: charge * (x - y) / mv.squared_distance(x, y), weights)
+        stepper = scheme(Model(lambda x, mu: mu.interact(network, x)))
+        final = mv.solve(stepper, x0, t1=0.1, steps=steps, compile=compile).final
+        return torch.autograd.grad(final.square().sum(), (x0, charge))
+
+    torch.testing.assert_close(gradients(weights, compile), gradients(weights.to_sparse(), False))
+
+
+def implicit_square(x0):
+    stepper = mv.ImplicitEuler(Model(lambda x, mu: -x * x))
+    return mv.solve(stepper, x0.view(1, 1), t1=2.0, steps=2).final.sum()
+
+
+def test_nested_transforms_give_the_third_derivative_of_an_implicit_step():
+    def exact(x):
+        for _ in range(2):
+            x = (0.25 + x).sqrt() - 0.5
+        return x
+
+    grad, x0 = torch.func.grad, torch.tensor(1.0, dtype=torch.float64)
+    torch.testing.assert_close(grad(grad(grad(implicit_square)))(x0), grad(grad(grad(exact)))(x0))
+
+
+def test_only_a_third_nested_backward_pass_warns():
+    x0 = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    torch.autograd.functional.hvp(implicit_square, x0, x0)
+    (first,) = torch.autograd.grad(implicit_square(x0), x0, create_graph=True)
+    for _ in range(2):
+        (second,) = torch.autograd.grad(first, x0, create_graph=True)
+    with pytest.warns(mv.AccuracyWarning, match="third derivative"):
+        torch.autograd.grad(second, x0)
+
+
+@pytest.mark.parametrize("library", ["torch", "numpy"])
+def test_a_finished_checkpoint_of_another_seed_warns(library, tmp_path):
+    def stepper(seed):
+        torch.manual_seed(seed)
+        np.random.seed(seed)
+        if library == "torch":
+            return mv.Euler(Model(lambda x, mu: torch.rand_like(x)))
+        return mv.Euler(Model(lambda x, mu: np.random.random()))
+
+    def run(stepper):
+        return mv.solve(stepper, cloud(3, 1), t1=1.0, steps=2, checkpoint=tmp_path / "run").final
+
+    stored = run(first := stepper(1))
+    assert run(first).equal(stored)
+    assert run(stepper(1)).equal(stored)
+    with pytest.warns(RuntimeWarning, match="each seed its own file"):
+        assert run(stepper(2)).equal(stored)
+
+
+@pytest.mark.parametrize(
+    ("text", "option"),
+    [
+        ("2020,2021\n0.5,1.5\n2.5,0.1\n0.3,0.2\n", "header"),
+        ("17,1.5\n4,0.1\n230,0.2\n31,0.7\n", "index"),
+        ("0,0\n0.5,1.5\n2.5,0.1\n0.3,0.2\n", None),
+        ("1,1.5\n0,0.1\n1,0.2\n0,0.7\n", None),
+        ("20,21\n5,15\n25,1\n3,2\n", None),
+    ],
+)
+def test_labels_that_are_read_as_particles_warn(text, option, tmp_path):
+    (path := tmp_path / "cloud.csv").write_text(text)
+    with warns_if(option, f"`{option}=True`"):
+        read = mv.read_particles(path, delimiter="comma")
+    assert read.shape == (4, 2)
+    if option:
+        assert mv.read_particles(path, delimiter="comma", **{option: False}).equal(read)

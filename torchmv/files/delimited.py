@@ -16,6 +16,7 @@ from torchmv.files.columns import listing, locate, matches, quoted
 from torchmv.files.footer import Footer, refuse_inner_summary
 from torchmv.files.frames import Frame, choose_frame, find_frames
 from torchmv.files.index import find_coordinates
+from torchmv.files.labels import sign_of_header, sign_of_index
 from torchmv.files.layout import Table, find_table
 from torchmv.files.repeats import sign_of_frames
 from torchmv.files.rows import Rows, find_delimiter
@@ -172,6 +173,11 @@ def _read_table(
             f"{path} seems to hold several frames, since {sign}, but each of its rows is read as a "
             "particle. Save one frame alone, or read the frame's number too and select by it."
         )
+    if dialect.header is None and (sign := sign_of_header(table, positions)):
+        warn_caller(f"{path}: {sign}")
+    is_chosen = bool(columns) or dim is not None or dialect.index is not None
+    if not is_chosen and (sign := sign_of_index(table, positions)):
+        warn_caller(f"{path}: {sign}")
     return values
 
 

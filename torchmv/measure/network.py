@@ -1,5 +1,6 @@
 """A kernel that acts along the weighted edges of a graph."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmv import _torch, conversion, devices
+from torchmv.measure import stand_ins
 from torchmv.measure.base import Measure, StructuredKernel
 from torchmv.measure.pair_list import Pairs, by_coordinate, by_particle, pair_sums, partners
-from torchmv.measure.values import Kernel, at_pairs, checked_kernel, require_points
+from torchmv.measure.values import Kernel, at_pairs, checked_kernel, padded_to, require_points
 from torchmv.measure.weighted_sums import row_sums
 
 
@@ -134,7 +136,7 @@ def _dense_sums(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor, tiled: bo
     rows = max(2, devices.tuning(y.device).pair_tile // y.numel()) if tiled else x.shape[-2]
     parts: list[Tensor] = []
     for some, block in zip(points.split(rows, -3), weights.split(rows, -2), strict=True):
-        values = at_pairs(kernel(some, atoms), some, atoms)
+        values = _at_edges(kernel, some, atoms, _leading(block, axis))
         if not parts and values.shape[axis] == 1:
             return row_sums(_leading(weights, axis), values)
         parts.append(row_sums(_leading(block, axis), values))
@@ -142,7 +144,35 @@ def _dense_sums(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor, tiled: bo
 
 
 def _sums(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    return row_sums(_leading(weights, max(x.ndim, y.ndim) - 3), at_pairs(kernel(x, y), x, y))
+    weights = _leading(weights, max(x.ndim, y.ndim) - 3)
+    return row_sums(weights, _at_edges(kernel, x, y, weights))
+
+
+def _at_edges(kernel: Kernel, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    """The kernel at all pairs, with no gradient from those that are undefined and have weight 0.
+
+    In a backward pass a zero gradient times an undefined slope is NaN, so the kernel is evaluated
+    again with a defined pair in place of each of these.
+    """
+    values = at_pairs(kernel(x, y), x, y)
+    if not (_torch.needs_gradient(values) and _torch.has_values(values)):
+        return values
+    # A recording does not see this test, and the steps that follow it suit any values.
+    with _torch.plain_tensors():
+        if _torch.unwrapped(values).detach().sum().isfinite():
+            return values
+    kept = values.isfinite().flatten(weights.ndim).all(-1, True) | (weights != 0).unsqueeze(-1)
+
+    def replaced(z: Tensor) -> Tensor:
+        rows = z.expand(*kept.shape[:-1], -1).flatten(-3, -2)
+        rows = stand_ins.always(lambda: stand_ins.replaced(rows, kept.flatten(-3, -2)))
+        return rows.unflatten(-2, kept.shape[-3:-1])
+
+    with contextlib.suppress(RuntimeError):  # The kernel may rely on the usual shapes.
+        pairs = replaced(x), replaced(y)
+        again = at_pairs(stand_ins.always(lambda: stand_ins.gated(kernel, kept)(*pairs)), x, y)
+        return torch.where(padded_to(kept, again.ndim), again, 0)
+    return values
 
 
 def _leading(weights: Tensor, count: int) -> Tensor:

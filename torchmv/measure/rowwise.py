@@ -19,6 +19,8 @@ from torchmv.snapshot import STEP, Snapshot
 TRIAL_ROWS = 4
 _REDUCTIONS = {"sum", "mean", "std", "var", "max", "min", "amax", "amin", "median", "quantile"}
 _REDUCTIONS |= {"norm", "linalg_norm", "linalg_vector_norm", "logsumexp", "kthvalue", "prod"}
+_POSITIONAL = {"eye", "arange", "diagonal", "fill_diagonal_", "triu", "triu_", "tril", "tril_"}
+_POSITIONAL |= {"diag", "diag_embed", "diagonal_scatter"}
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,10 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
                 apart = values(first)
             apart = torch.cat([apart, values(second)], axis)
             pure = before.changed() is None
-            # The values of a random kernel cannot be compared, and tiling does them no harm.
-            rowwise = _agree(together, apart.flip(axis)) or not _agree(together, values(points))
+            rowwise = _agree(together, apart.flip(axis))
+            if not (rowwise or _agree(together, values(points))):
+                # The values of a random kernel cannot be compared, so its operations must tell.
+                rowwise = of_four.positional == of_two.positional
             rowwise = rowwise and not of_four.merge_points(of_two)
             tracked = together.requires_grad or _torch.is_transformed(together)
             return Trial(rowwise, pure and tracked)
@@ -72,17 +76,24 @@ def try_on_rows(kernel: Kernel, x: Tensor, y: Tensor) -> Trial:
 
 
 class _Reductions(TorchFunctionMode):
-    """Lists the shapes around each reduction, since a statistic may have no effect in a trial."""
+    """Lists the shapes around each reduction, since a statistic may have no effect in a trial.
+
+    Attributes:
+        positional: the shapes of the results that depend on positions, as an identity matrix does.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.shapes: list[tuple[torch.Size, torch.Size]] = []
+        self.positional: list[torch.Size] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if getattr(func, "__name__", "") in _REDUCTIONS and args and isinstance(args[0], Tensor):
             first = result[0] if isinstance(result, tuple) else result
             self.shapes.append((args[0].shape, first.shape))
+        if getattr(func, "__name__", "") in _POSITIONAL:
+            self.positional.append(result.shape)
         return result
 
     def merge_points(self, fewer: Self) -> bool:

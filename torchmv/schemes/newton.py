@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmv import _torch, memory
 from torchmv.derivatives.directional import products
+from torchmv.schemes.higher_derivatives import corrections, warn_of_third_derivative
 
 Map = Callable[[Tensor], Tensor]
 
@@ -63,8 +64,9 @@ def fixed_point(g: Map, c: Tensor, start: Tensor, anywhere: Map, mean: Map) -> R
                 search.detect_staircase(1 + remaining / ITERATIONS)
             search.advance()
     # At a root, each further step with the Jacobian held fixed gets one more derivative right.
-    y = search.y
-    for _ in range(2):
+    y = search.y - _times(search.inverse, residual(search.y))
+    warn_of_third_derivative(y)
+    for _ in range(corrections(y) - 1):
         y = y - _times(search.inverse, residual(y))
     return Root(y, search.unsolved, search.smallest)
 

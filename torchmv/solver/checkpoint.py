@@ -10,6 +10,7 @@
 | ``stopped`` | present if ``stop`` has ended the run |
 | ``altered`` | whether a callback or a hook without a state has changed the stepper |
 | ``state <rank>``, ``state <rank> <k>`` | what the run has changed in its model and in generators |
+| ``starts <rank>`` | digests of the first states of the global generators that the run drew from |
 | ``processes`` | the number of ranks |
 | ``entry points`` | present if the state's addresses come from `Walk`, and not from `OlderWalk` |
 
@@ -23,6 +24,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.errors import warn_caller
 from torchmv.parallel.validation import tracks_gradients
 from torchmv.snapshot import records
 from torchmv.snapshot.walk import Walk
@@ -37,6 +39,7 @@ from torchmv.storage.fingerprint import Text, fingerprint
 from torchmv.storage.model_state import Changes, ModelState
 
 _ENTRY_POINTS = "entry points"
+_STARTS = "starts"
 
 
 class RunCheckpoint:
@@ -67,6 +70,7 @@ class RunCheckpoint:
             k: v for k, v in owners.items() if k != "callback" and hasattr(v, "state_dict")
         }
         self._store: Store | None = None
+        self._stored_starts: dict[str, str] | None = None
         whole = self.shards.collect(problem.x0, -2)
         held = {name: z for name, z in problem.carried.start.items() if name != "shared"}
         start = {f"carried {name}": self.shards.collect(held[name], -2) for name in sorted(held)}
@@ -134,6 +138,9 @@ class RunCheckpoint:
             parts |= {f"callback {name}": torch.as_tensor(value) for name, value in own}
         parts["processes"] = torch.tensor(self.processes.count, device="cpu")
         parts |= self._of_all_ranks(STATE, self._model.changes())
+        # A resumed run has not seen the generators at the first step.
+        starts = self._model.starts() if self._stored_starts is None else self._stored_starts
+        parts |= self._of_all_ranks(_STARTS, Changes(starts, []))
         for name, hook in self._hooks.items():
             tensors: list[Tensor] = []
             values = {name: plain_data.encode(dict(hook.state_dict()), tensors)}
@@ -167,6 +174,9 @@ class RunCheckpoint:
     def _restore_model(self, found: ModelState, parts: Mapping[str, Tensor]) -> None:
         """Put back what the run had changed, or refuse to take more steps without it."""
         lost = found.lost_iterator()
+        own_starts = f"{_STARTS} {self.processes.rank}"
+        has_starts = own_starts in parts and int(parts["processes"]) == self.processes.count
+        self._stored_starts = Changes.of(parts, own_starts).values if has_starts else {}
         unfinished = int(parts["step"]) < self.problem.driver.grid.steps and "stopped" not in parts
         if older_files.lacks_state(parts):
             if unfinished:
@@ -174,6 +184,13 @@ class RunCheckpoint:
             return
         if f"{STATE} 0" in parts:
             lost = found.apply(self._own(STATE, parts, unfinished), self._probe) or lost
+        # An unfinished run is meant to go on in a new process, whose generators may be unseeded.
+        if not unfinished and (name := found.reseeded(self._stored_starts)):
+            warn_caller(
+                f"The finished run in {self.checkpoint.path} drew from {name}, which had another "
+                "state then. The result is the stored one, and not that of the present seed. Give "
+                "each seed its own file."
+            )
         if unfinished and lost:
             raise self._refusal(
                 f"{lost} changes during the run, and a checkpoint cannot store it",

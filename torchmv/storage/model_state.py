@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import copy
+import hashlib
 import json
 import pickle
 from collections.abc import Iterator, Mapping
@@ -90,6 +91,30 @@ class ModelState:
                 values[address] = _UNSTORABLE
         return Changes(values, tensors)
 
+    def starts(self) -> dict[str, str]:
+        """A digest of the first state of each global generator that the run has drawn from."""
+        names = {record.name for record in global_generators()}
+        return {
+            address: _digest(record)
+            for address, record in self._addresses.items()
+            if isinstance(record, records.HiddenState) and record.name in names and record.changed()
+        }
+
+    def reseeded(self, starts: Mapping[str, str]) -> str | None:
+        """The name of a generator that was neither at these ``starts`` nor at its stored end.
+
+        Call it after `apply`. The latter is the case if the process has just made the run itself.
+        """
+        for address, digest in starts.items():
+            record = self._addresses.get(address)
+            if (
+                isinstance(record, records.HiddenState)
+                and record.changed()
+                and _digest(record) != digest
+            ):
+                return _name(address)
+        return None
+
     def apply(self, changes: Changes, probe: Probe) -> str | None:
         """Apply stored ``changes``. Return the name of one that cannot be applied, or None."""
         redone = set(self._changed())  # A callback may have loaded its own state.
@@ -170,6 +195,16 @@ def _addressed(found: list[Record]) -> dict[str, Record]:
         addresses[f"{kind} {counts[kind, name]} {name}"] = record
         counts[kind, name] += 1
     return addresses
+
+
+def _digest(record: records.HiddenState) -> str:
+    """A short text that identifies the state which ``record`` has taken."""
+    state = pickle.loads(record.state) if isinstance(record.state, bytes) else record.state
+    tensors: list[Tensor] = []
+    digest = hashlib.sha256(json.dumps(plain_data.encode(state, tensors)).encode())
+    for tensor in tensors:
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _key_text(key: Any) -> str:
