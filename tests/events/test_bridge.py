@@ -211,3 +211,13 @@ def test_a_level_on_a_position_fires_if_it_lies_before_the_wall_that_turns_it(he
     stepper = mv.WithEvents(walled, mv.Crossing(lambda t, x, mu: height - first(x), flag))
     x = torch.tensor([[0.5, 0.8, 0]], dtype=F64)
     assert stepper(0.0, x, mv.Increment(1.0, torch.zeros(1, 2, dtype=F64)))[0, 2] == expected
+
+
+def test_a_median_moves_less_than_the_particle_that_holds_it(brownian):
+    x = torch.tensor(norm.ppf((torch.arange(101) + 0.5) / 101)).expand(300, -1)
+    steps = torch.randn(64, *x.shape, generator=torch.Generator().manual_seed(0)) / 16
+    highest = (x + steps.cumsum(0)).median(-1).values.amax(0)
+    event = mv.Crossing(lambda t, x, mu: 0.15 - first(mu.quantile(0.5)), flag)
+    x0 = torch.stack([x, torch.zeros_like(x)], -1)
+    final = mv.solve(mv.WithEvents(brownian, event), x0, t1=0.25, steps=2).final
+    assert_chance(final[:, 0, 1], (highest >= 0.15).double().mean().item())

@@ -115,14 +115,100 @@ def test_a_level_on_a_share_gets_a_warning_unless_the_share_only_grows(brownian,
     )
 
 
-def test_counting_particles_whose_noise_goes_on_gets_a_warning(equation):
-    def run(note):
-        def effect(t, x, mu, fired, u):
-            return torch.cat([x[..., :1], note(x[..., 1:], fired.to(x))], -1)
+def test_a_kink_at_the_start_or_a_corner_gets_none(brownian):
+    solve(brownian, lambda t, x, mu: 1 - x.abs(), keep)
+    solve(brownian, lambda t, x, mu: 0.7 + x.amin(-1, True), keep, torch.zeros(4000, 2), t1=0.5)
 
-        model = equation(diffusion=lambda t, x, mu: 1.0, constant_coordinates=1)
-        solve(model, lambda t, x, mu: 1 - x[..., :1], effect, torch.zeros(100, 2))
 
+def test_a_kink_at_the_start_of_a_single_step_gets_a_warning(brownian):
+    with pytest.warns(mv.AccuracyWarning, match="far from linear"):
+        solve(brownian, lambda t, x, mu: 1 - x.abs(), keep, steps=1)
+
+
+def test_a_level_on_a_position_that_diffuses_within_a_step_gets_a_warning():
+    class Damped(mv.KineticSDE):
+        friction, temperature = 100.0, 50.0
+
+        def force(self, t, x, mu):
+            return 0.0
+
+    def run(t1):
+        event = mv.Crossing(lambda t, x, mu: 1e-3 - x[..., :1], keep)
+        stepper = mv.WithEvents(mv.ImplicitEuler(Damped()), event)
+        mv.solve(stepper, torch.zeros(20, 2), t1=t1, steps=2)
+
+    with pytest.warns(mv.AccuracyWarning, match="level on a position"):
+        run(0.1)
+    run(0.02)
+
+
+def one(x):
+    return torch.ones_like(x)
+
+
+def alive(x):
+    return (x > 0).to(x)
+
+
+def count_defaults(equation, drift, diffusion, note=torch.add, fall=0, put=None, bridge=True):
+    def effect(t, x, mu, fired, u):
+        distance = x[..., :1] if put is None else torch.where(fired, put, x[..., :1])
+        return torch.cat([distance, note(x[..., 1:], fired.to(x))], -1)
+
+    model = equation(
+        lambda t, x, mu: drift(x[..., :1] + fall * t),
+        lambda t, x, mu: diffusion(x[..., :1] + fall * t),
+        constant_coordinates=1,
+    )
+    event = mv.Crossing(lambda t, x, mu: x[..., :1] + fall * t, effect, bridge=bridge)
+    x0 = torch.tensor([0.5, 0]).repeat(100, 1)
+    return mv.solve(mv.WithEvents(mv.Euler(model), event), x0, t1=1, steps=8).final[:, 1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"drift": torch.zeros_like, "diffusion": one},
+        {"drift": torch.zeros_like, "diffusion": one, "bridge": False},
+        {"drift": torch.zeros_like, "diffusion": one, "put": 0},
+        {"drift": one, "diffusion": alive},
+        {"drift": torch.zeros_like, "diffusion": alive, "fall": 0.5},
+    ],
+)
+def test_counting_particles_that_come_back_gets_a_warning(options, equation):
     with pytest.warns(RuntimeWarning, match="cross again and again"):
-        run(torch.add)
-    run(torch.maximum)
+        assert count_defaults(equation, **options).max() > 1
+    count_defaults(equation, note=torch.maximum, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"drift": alive, "diffusion": alive},
+        {"drift": lambda x: -one(x), "diffusion": alive, "put": 0},
+        {"drift": one, "diffusion": one, "put": -100},
+    ],
+)
+def test_counting_particles_that_stay_away_gets_none(options, equation):
+    assert count_defaults(equation, **options).max() == 1
+
+
+def test_counting_particles_whose_flag_ends_their_noise_gets_none(equation):
+    def effect(t, x, mu, fired, u):
+        return torch.cat([x[..., :1], x[..., 1:] + fired], -1)
+
+    model = equation(
+        lambda t, x, mu: 1.0, lambda t, x, mu: (x[..., 1:] == 0).to(x), constant_coordinates=1
+    )
+    final = solve(model, lambda t, x, mu: 0.5 + x[..., :1], effect, torch.zeros(100, 2)).final
+    assert final[:, 1].max() == 1
+
+
+def test_an_absorbing_effect_that_prints_gets_a_warning(equation):
+    def effect(t, x, mu, fired, u):
+        print(int(fired.sum()))
+        return x
+
+    model = equation(diffusion=lambda t, x, mu: alive(1 - x))
+    with pytest.warns(RuntimeWarning, match="appears twice"):
+        solve(model, lambda t, x, mu: 1 - x, effect)

@@ -140,6 +140,19 @@ def eventful():
     return mv.WithEvents(mv.Euler(model), crossing, jumps, mv.Resampling(1, 0.9))
 
 
+def absorbing():
+    """A level with noise through the mean and the median, at which the diffusion ends."""
+
+    def level(x, mu):
+        return 0.8 - x + 0.5 * mu.mean() - mu.quantile(0.5)
+
+    model = Model(lambda x, mu: 0 * x, lambda x, mu: (level(x, mu) > 0).to(x))
+    crossing = mv.Crossing(
+        lambda t, x, mu: level(x, mu), lambda t, x, mu, fired, u: x + 0.1 * mu.where(fired).mass
+    )
+    return mv.WithEvents(mv.Euler(model), crossing)
+
+
 CARRYING = {"delay": 0.3, "shared": 1.0}
 
 
@@ -208,6 +221,7 @@ def matches():
     implicit = mv.ImplicitEuler(Kinds(lambda x, mu: structured(x, mu) + descent(x, mu)))
     yield "implicit structure", both(implicit, kinds(), t1=0.01, steps=1)
     yield "events", both(eventful(), particles(2, N, 2), **CARRYING)
+    yield "absorption", both(absorbing(), particles(2, N, 1), steps=2)
     yield "resumed events", resumed_events()
     yield "stratonovich", both(mv.Milstein(Circular()), particles(N, 2), steps=2)
     uneven = {"t1": None, "steps": None, "times": [0, 0.1, 0.5, 0.6, 1], "save_at": 0.3}

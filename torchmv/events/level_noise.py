@@ -2,10 +2,11 @@
 
 A particle's own motions reach its level through x, and one reverse pass gives all those slopes.
 The motions of all particles may also reach it through mu. That Jacobian has N² entries, so it is
-only ever applied to a few vectors, in forward mode.
+only ever applied to a few vectors, in forward mode. It overstates the noise of a quantile, whose
+particle soon gives way to another, so it is scaled down to a finite difference where that is less.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ LEVEL = "The level of Crossing"
 _GROUPS = 32
 # Noise through mu is left out while it has less than this share of the level's variance.
 _NEGLIGIBLE_SHARE = 1e-4
+# A level counts as linear in mu if its slopes predict a step's noise up to this relative error.
+_LINEAR_TOLERANCE = 0.1
 # The derivatives that are taken at once hold about this many numbers.
 _MAX_BATCH_ELEMENTS = 2**20
 
@@ -54,6 +57,7 @@ class LevelNoise:
             self.slopes.append(self.along(columns).squeeze(-1).movedim(0, -1))
         self.variances = list(map(squared_norm, self.slopes))
         self.coupled: Tensor | None = None
+        self._damping: Tensor | None = None
         if self.reads_measure:
             self._add_noise_through_measure()
         self.variance = sum(self.variances[1:], self.variances[0])
@@ -116,7 +120,22 @@ class LevelNoise:
 
     def _response(self, motions: Tensor) -> Tensor:
         """What R values ``(R, ..., N, m)`` of the particles' own motions add to the levels."""
-        return torch.cat([self.along(self.diffusion.times(z)) for z in motions.split(self._batch)])
+        total = torch.cat([self.along(self.diffusion.times(z)) for z in motions.split(self._batch)])
+        if self._damping is None:
+            return total
+        return total - self._damping * (total - self._direct(motions))
+
+    def _direct(self, motions: Tensor) -> Tensor:
+        """The part of that response that does not pass through mu."""
+        return (self.slopes[0] * motions).sum(-1, keepdim=True)
+
+    def _central_difference(self, motions: Tensor) -> Tensor:
+        """What one value of the ``motions`` adds to the levels through mu, without linearising."""
+        start, shift = self.start, self.diffusion.times(motions)
+        up, down = (
+            start.at(start.x + z).number(LEVEL, self.level, start.x) for z in (shift, -shift)
+        )
+        return (up - down) / 2
 
     @property
     def _batch(self) -> int:
@@ -127,9 +146,12 @@ class LevelNoise:
     def _add_noise_through_measure(self) -> None:
         """Couple the replicas in which the step's noise moves a level noticeably through mu."""
         start, increment = self.start, self.start.increment
+        difference = self._central_difference(increment.dW)
+        if not start.anywhere(difference != 0):
+            return
         try:
             total = self._response(increment.dW.unsqueeze(0)).squeeze(0)
-            through_measure = total - (self.slopes[0] * increment.dW).sum(-1, keepdim=True)
+            through_measure = total - self._direct(increment.dW)
             direct = sum(self.variances[1:], self.variances[0]) * increment.dt
             noticeable = through_measure.square() > _NEGLIGIBLE_SHARE * direct
             if not start.anywhere(noticeable):
@@ -137,7 +159,13 @@ class LevelNoise:
             if not has_seed(increment):
                 _warn_of_missed_noise("these increments have no seed", "Use a BrownianPath")
                 return
-            variance = self._coupled_variance()
+            misfit = (through_measure - difference).square()
+            rough = misfit > _LINEAR_TOLERANCE**2 * (through_measure.square() + direct)
+            if start.anywhere(rough):
+                self._damping = self._overstated_share().where(start.in_replicas(rough), 0)
+            variance = torch.zeros_like(self.value)
+            for motions in self._groups():
+                variance = variance + self._response(motions).square().sum(0)
         except RuntimeError as error:
             cause = f"its forward-mode derivative fails ({str(error).partition('.')[0]})"
             _warn_of_missed_noise(cause, "Write the level with other operations")
@@ -145,11 +173,20 @@ class LevelNoise:
         self.coupled = start.in_replicas(noticeable)
         self.variances[0] = variance.where(self.coupled, self.variances[0])
 
-    def _coupled_variance(self) -> Tensor:
-        """The sum of the squared slopes in all motions of the particles.
+    def _overstated_share(self) -> Tensor:
+        """The share of the slopes through mu that moves as large as the step's do not bear out."""
+        linear = finite = torch.zeros_like(self.value)
+        for groups in self._groups():
+            motions = groups * self.start.increment.dt**0.5
+            linear = linear + (self._response(motions) - self._direct(motions)).square().sum(0)
+            finite = finite + sum(self._central_difference(z).square() for z in motions)
+        return (1 - (finite / linear).sqrt()).where(2 * finite < linear, 0)
 
-        Each derivative moves one group of motions. That is exact if no group has two motions that
-        reach a level. Otherwise random groups and signs make it an unbiased estimate.
+    def _groups(self) -> Iterator[Tensor]:
+        """Batches of unit motions, whose squared responses add up to the levels' variance.
+
+        Each moves one group of motions. The sum is exact if no group has two motions that reach a
+        level. Otherwise random groups and signs make it an unbiased estimate.
         """
         mu, dW = self.start.mu, self.start.increment.dW
         held, m = dW.shape[-2:]
@@ -161,11 +198,8 @@ class LevelNoise:
             uniforms = torch.special.ndtr(self._motion_normals(0, 1, draw=2).squeeze(0))
             slots = (2 * count * uniforms).long().clamp(max=2 * count - 1)
             groups, signs = slots // 2, (1 - 2 * (slots % 2)).to(dW.dtype)
-        total = torch.zeros_like(self.value)
         for some in torch.arange(count, device=dW.device).split(self._batch):
-            motions = signs * (groups == some.view(-1, *[1] * dW.ndim))
-            total = total + self._response(motions).square().sum(0)
-        return total
+            yield signs * (groups == some.view(-1, *[1] * dW.ndim))
 
     def _unit_motions(self, offset: int, length: int, draw: int) -> Tensor:
         """Standard normals for all motions, which extend each particle's draw along its slopes.

@@ -1,6 +1,5 @@
 """Warnings about a level or a reset that makes a `Crossing` miss its events."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,11 +8,11 @@ from torch import Tensor
 from torchmv.coefficients.trial import trial
 from torchmv.coefficients.values import diffusion_at, drift_at
 from torchmv.errors import AccuracyWarning, warn_caller
-from torchmv.events.boundary import remaining_variance
-from torchmv.events.event import Event, Moment, Rows
+from torchmv.events.event import Moment, Rows
 from torchmv.events.hindrances import Step, linear_change
-from torchmv.events.level_noise import LEVEL, LevelNoise
+from torchmv.events.level_noise import LEVEL, LevelNoise, squared_norm
 from torchmv.measure import surroundings
+from torchmv.model import KineticSDE, phase_space, thermostat
 from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
 
@@ -26,6 +25,14 @@ def warn_of_no_positive_level() -> None:
     warn_caller(
         "The level of a Crossing was never positive for any particle, so nothing could fire. It "
         f"fires where the level falls to zero. Write the level as {_SIGNED_DISTANCE}."
+    )
+
+
+def warn_of_repeated_output() -> None:
+    warn_caller(
+        "The effect of a Crossing is called a second time, to act on absorbed particles where they "
+        "met the level. So whatever it prints or writes to a file appears twice. Log from a "
+        "callback, or let the effect itself put the particles that fire on the level."
     )
 
 
@@ -80,49 +87,17 @@ def warn_of_short_reset(now: Moment, fired: Tensor, before: Tensor, after: Tenso
         )
 
 
-@torch.no_grad()
-def warn_of_recounting(
-    noise: LevelNoise,
-    left: Tensor,
-    before: Moment,
-    after: Moment,
-    effect: Callable[[Moment], Tensor],
-    event: Event,
-) -> None:
-    """Warn if the noise can bring back particles that the ``effect`` has ``left`` just below zero.
-
-    That is harmless if the effect, like a flag, changes nothing the second time.
-    """
-    if not _is_reviewed(after.increment) or not after.anywhere(after.x != before.x):
-        return
-    level = after.number(LEVEL, noise.level)
-    close = left & (level <= 0) & (level.square() < noise.variance * after.increment.dt)
-    if not after.anywhere(close):
-        return
-    direction = noise.direction(noise.gradient)
-    noisy = remaining_variance(noise, noise.gradient, direction, after, after.x) > 0.25
-    if not after.anywhere(close & noisy):
-        return
-    with trial(event) as state:  # An effect whose traces cannot be undone must not run again.
-        leaves_traces = state.incomplete or state.effects.may_communicate()
-    if after.on_any_process(leaves_traces):
-        return
-    if after.anywhere(close & noisy & (effect(after) != after.x)):
-        warn_caller(
-            "A Crossing leaves particles at its level with their noise on, so they cross again and "
-            "again, and its effect acts each time. The result then depends on the step. Reset "
-            "them, end their diffusion below the level, or let the effect set and heed a flag."
-        )
-
-
 def warn_of_blind_bridge(noise: LevelNoise, step: Step, after: Tensor, sunk: Tensor) -> None:
     """Warn if the gradient misjudges how the noise moved the levels that have ``sunk``."""
     start = noise.start
-    if not _is_reviewed(start.increment):
+    if not is_reviewed(start.increment):
         return
     rows = Rows.of_flags(sunk)
+    _warn_of_high_friction(noise, sunk)
     if start.surroundings is not None and len(start.surroundings.states) > 1:
         _warn_of_noisy_past(noise, rows)
+    if _is_early_in_run(start.increment):  # All may start on a kink, as 1 - |x| has one at 0.
+        return
     before = rows.number(noise.value)
     misjudged = _differ(rows.number(after) - before, linear_change(noise, step, rows), before)
     if not start.on_any_process(bool(misjudged.any())):
@@ -131,8 +106,10 @@ def warn_of_blind_bridge(noise: LevelNoise, step: Step, after: Tensor, sunk: Ten
     shift = noise.diffusion.times(*start.increment.motions)
     change = rows.number(start.number(LEVEL, noise.level, start.x + shift.where(sunk, 0))) - before
     predicted = (rows.of(noise.gradient) * rows.of(shift)[:, : noise.gradient.shape[-1]]).sum(-1)
-    misjudged = _differ(change, predicted, before)
-    # A few particles may pass a corner of the boundary, but there the level has a slope.
+    # Round a corner of the boundary, a distance has the same slope in another direction.
+    reach = rows.number(noise.variance * sum(map(squared_norm, start.increment.motions))).sqrt()
+    turned = (change.abs() > predicted.abs() / 2) & (change.abs() < 1.5 * reach)
+    misjudged = _differ(change, predicted, before) & ~turned
     flat = misjudged & ~(predicted.abs() > change.abs() / 100)
     counts = torch.stack([torch.ones_like(flat), misjudged, flat]).sum(-1).double()
     total, wrong, unseen = start.mu.add_shards(counts).tolist()
@@ -145,11 +122,36 @@ def warn_of_blind_bridge(noise: LevelNoise, step: Step, after: Tensor, sunk: Ten
         )
 
 
-def _is_reviewed(increment: Increment) -> bool:
+def is_reviewed(increment: Increment) -> bool:
+    """Whether the costlier warnings look at this step."""
     if not isinstance(increment, DrawnIncrement):
         return True
     step = increment.driver.step_at(increment.first)
     return step < _FIRST_REVIEWS or step % _REVIEW_EVERY == 0
+
+
+def _is_early_in_run(increment: Increment) -> bool:
+    """Whether this is the first step of a run in which one step decides little."""
+    if not isinstance(increment, DrawnIncrement):
+        return False
+    return increment.driver.step_at(increment.first) == 0 and increment.driver.grid.steps >= 4
+
+
+def _warn_of_high_friction(noise: LevelNoise, sunk: Tensor) -> None:
+    """Warn if a level on a position has ``sunk`` in a step that outlasts the velocity's memory."""
+    start = noise.start
+    if not isinstance(start.model, KineticSDE):
+        return
+    friction, temperature = thermostat(start.model, phase_space(start.model, start.x)[1])
+    diffusive = (friction * start.increment.dt > 2) & (temperature > 0)
+    on_position = (noise.variance == 0) & (noise.gradient != 0).any(-1, keepdim=True)
+    if start.anywhere((sunk & on_position & diffusive).any(-1, keepdim=True)):
+        warn_caller(
+            "A Crossing has a level on a position, and friction times step is above 2. The "
+            "position then diffuses within a step, which the bridge cannot see, so it misses "
+            "crossings. Take shorter steps, or write the overdamped model.",
+            AccuracyWarning,
+        )
 
 
 def _jumps_through_measure(noise: LevelNoise, sunk: Tensor, shift: Tensor) -> bool:

@@ -16,6 +16,7 @@ from torchmv.events.crossing import Crossing
 from torchmv.events.event import Moment, Rows, set_rows
 from torchmv.events.hindrances import Step, unhindered
 from torchmv.events.level_noise import LEVEL, LevelNoise
+from torchmv.events.recounting import Recounting
 from torchmv.measure import guard
 
 # A cascade in which one particle fires more often than this does not end.
@@ -34,6 +35,7 @@ class Watch:
     ) -> None:
         self.event, self.number = event, number
         self._around = end.surroundings
+        self._recounting = Recounting(event, start, step.confine)
         self._turns = 0
         self._firings: Tensor | int = 0
         self._noise: LevelNoise | None = None
@@ -81,7 +83,9 @@ class Watch:
             return after
 
         def effect(at: Moment) -> Tensor:
-            with trial(self.event):  # What it notes elsewhere, it has noted already.
+            with trial(self.event) as state:  # What it notes elsewhere, it has noted already.
+                if state.effects.may_communicate():
+                    level_warnings.warn_of_repeated_output()
                 return self.event.applied(at, fired, marks)
 
         return self._settled(now, after, fired, level, effect)
@@ -137,18 +141,20 @@ class Watch:
     ) -> Moment:
         """``after``, once those ``fired`` from this ``level`` that got no reset are dealt with."""
         new_level, noise = self._level(after), self._noise
-        left = fired & (new_level <= level.clamp(min=0)) & (new_level != 0)
+        left = fired & (new_level <= level.clamp(min=0))
         if not now.anywhere(left):
             return after
         if guard.can_raise(level):
             level_warnings.warn_of_short_reset(after, fired, level, new_level)
-        if noise is None:
-            return after
-        left = left & self._crossed & (new_level <= level) & (noise.variance > 0)
-        if now.on_any_process(not has_constant_noise(noise)) and now.anywhere(left):
-            after = with_absorption(noise, left, now, after, effect)
-        if guard.can_raise(level):
-            level_warnings.warn_of_recounting(noise, left, now, after, effect, self.event)
+        left = left & self._crossed
+        if noise is not None and now.on_any_process(not has_constant_noise(noise)):
+            astray = left & (new_level <= level) & (new_level != 0) & (noise.variance > 0)
+            if now.anywhere(astray):
+                after = with_absorption(noise, astray, now, after, effect)
+        if guard.can_raise(level) and level_warnings.is_reviewed(now.increment):
+            new_level = self._level(after)
+            left = left & ((new_level <= 0) | (new_level == level))
+            self._recounting.warn(left, now, after, effect)
         return after
 
     @torch.no_grad()
