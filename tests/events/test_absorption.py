@@ -127,3 +127,14 @@ def test_a_level_that_is_clamped_at_zero_absorbs_too(absorbed):
     x, firings = solve(absorbed, event, start(0.7, 0)).final.T
     assert firings.equal((x <= 0).double())
     assert firings.mean().item() == pytest.approx(CHANCE, abs=0.02)
+
+
+def test_a_particle_is_absorbed_at_only_one_of_two_barriers(equation):
+    model = equation(
+        diffusion=lambda t, x, mu: ((x[..., :1] > 0) & (x[..., :1] < 1)).to(x),
+        constant_coordinates=1,
+    )
+    ends = mv.Crossing(position, count), mv.Crossing(lambda *at: 1 - position(*at), count)
+    stepper = mv.WithEvents(mv.Euler(model), *ends)
+    x, firings = mv.solve(stepper, start(0.3, 0, size=2000), t1=1, steps=4).final.T
+    assert firings.equal(((x <= 0) | (x >= 1)).double())

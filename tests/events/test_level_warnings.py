@@ -212,3 +212,14 @@ def test_an_absorbing_effect_that_prints_gets_a_warning(equation):
     model = equation(diffusion=lambda t, x, mu: alive(1 - x))
     with pytest.warns(RuntimeWarning, match="appears twice"):
         solve(model, lambda t, x, mu: 1 - x, effect)
+
+
+def test_counting_the_turns_on_a_circle_gets_none(equation):
+    def effect(t, x, mu, fired, u):
+        return torch.cat([x[..., :1], x[..., 1:] + fired], -1)
+
+    model = equation(lambda t, x, mu: 1.0, lambda t, x, mu: 1e-3, constant_coordinates=1)
+    circle = mv.Constrained(mv.Euler(model), mv.Circle(0, 1))
+    stepper = mv.WithEvents(circle, mv.Crossing(lambda t, x, mu: 1 - x[..., :1], effect))
+    final = mv.solve(stepper, torch.tensor([0.4, 0]).repeat(10, 1), t1=2, steps=8).final
+    assert final[:, 1].tolist() == [2] * 10

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import torch
@@ -25,6 +26,7 @@ PATH = mv.BrownianPath(5, 16, "legendre", tolerance=0.1)
 
 # Small limits, so that uneven shards differ in their numbers of tiles, batches and messages.
 devices.CPU.pair_tile, milstein_noise._BATCH_NUMBERS, shards._MESSAGE = 100, 200, 8
+warnings.filterwarnings("ignore", "A Crossing leaves particles")
 
 
 class Stop(Exception):

@@ -25,10 +25,11 @@ def with_absorption(
     before: Moment,
     after: Moment,
     effect: Callable[[Moment], Tensor],
-) -> Moment:
+) -> tuple[Moment, Tensor]:
     """``after``, in which those ``chosen`` that are absorbed had their ``effect`` on the level.
 
-    ``before`` and ``after`` hold the particles on the two sides of that effect.
+    ``before`` and ``after`` hold the particles on the two sides of that effect. The second result
+    says which are absorbed.
     """
 
     def level_at(x: Tensor) -> Tensor:
@@ -44,11 +45,11 @@ def with_absorption(
         left = remaining_variance(noise, gradient, direction, after, after.x + shift)
         absorbed = on_level.found & (left < _ENDED)
     if not after.anywhere(absorbed):
-        return after
+        return after, absorbed
     stopped = effect(before.at(before.x + shift * absorbed))
     with torch.no_grad():
         absorbed = absorbed & (level_at(stopped) <= 0)  # Otherwise the effect is a reset.
-    return after.at(torch.where(absorbed, stopped, after.x))
+    return after.at(torch.where(absorbed, stopped, after.x)), absorbed
 
 
 def _margin(noise: LevelNoise, direction: Tensor, now: Moment) -> Tensor:

@@ -41,7 +41,8 @@ class Recounting:
         noisy = left & (first_noise > 0) & (self._noise_of_level(back) > first_noise / 2)
         if not after.anywhere(noisy):
             return
-        returning = noisy & self._may_return(after)
+        # One that a circle has carried far from the level is as good as reset.
+        returning = noisy & self._may_return(after) & (self._level(after, after.x) < first_noise)
         if not after.anywhere(returning):
             return
         with trial(self.event) as state:  # What leaves lasting traces must not run again.

@@ -28,6 +28,7 @@ class Watch:
 
     Attributes:
         due: the particles ``(..., N, 1)`` that have crossed and not yet fired.
+        absorbed: those that its last effect has stopped on the level, if it has looked for any.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Watch:
         self.event, self.number = event, number
         self._around = end.surroundings
         self._recounting = Recounting(event, start, step.confine)
+        self.absorbed: Tensor | None = None
         self._turns = 0
         self._firings: Tensor | int = 0
         self._noise: LevelNoise | None = None
@@ -63,6 +65,7 @@ class Watch:
         """The particles after the effect of those that are due."""
         fired = self.due
         self._turns += 1
+        self.absorbed = None
         if self._turns == 1:
             self._sunk = fired & ~self._above
         # One that has crossed and come back is below its level as far as this effect goes.
@@ -98,6 +101,10 @@ class Watch:
         else:
             self._sunk = None
         self._above = above
+
+    def spare(self, absorbed: Tensor) -> None:
+        """Do not fire particles that another level has ``absorbed`` short of this one."""
+        self.due = self.due & ~(absorbed & self._above)
 
     def end(self, now: Moment) -> None:
         """Leave a record for the next step, and warn of particles that a reset has missed."""
@@ -150,7 +157,7 @@ class Watch:
         if noise is not None and now.on_any_process(not has_constant_noise(noise)):
             astray = left & (new_level <= level) & (new_level != 0) & (noise.variance > 0)
             if now.anywhere(astray):
-                after = with_absorption(noise, astray, now, after, effect)
+                after, self.absorbed = with_absorption(noise, astray, now, after, effect)
         if guard.can_raise(level) and level_warnings.is_reviewed(now.increment):
             new_level = self._level(after)
             left = left & ((new_level <= 0) | (new_level == level))

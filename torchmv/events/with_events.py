@@ -181,6 +181,9 @@ class _Course:
         for watch in itertools.cycle(self._watches):
             if self.now.anywhere(watch.due):
                 self._take(watch.fire(self.now), moved=True)
+                if watch.absorbed is not None:
+                    for other in self._watches:
+                        other.spare(watch.absorbed)
                 quiet = 0
             elif (quiet := quiet + 1) == len(self._watches):
                 return
