@@ -70,6 +70,7 @@ def pair_energy(kernel):
 ENERGIES = {
     "pairs": (pair_energy(potential), force),
     "neighbours": (pair_energy(mv.ShortRange(bump, 1)), mv.ShortRange(bump_force, 1)),
+    "mapped": (lambda nu: pair_energy(potential)(nu.map(torch.clone)), force),
     "density": (lambda nu: nu.expect(lambda y: nu.density(y, bandwidth=0.1)), gaussian_force),
 }
 MEASURES = {

@@ -59,6 +59,17 @@ def test_a_statistic_of_captured_data_keeps_its_value_and_precision():
     assert_close(outcome(found, a), outcome(mu.mean() * a * 2.5 / 3, a), rtol=1e-6, atol=1e-6)
 
 
+def test_captured_counts_may_be_zero_at_the_atoms_left_out():
+    a, counts = torch.tensor(0.7, dtype=F64, requires_grad=True), torch.tensor([[2], [0], [1]])
+    found = mv.EmpiricalMeasure(ATOMS[:3]).where(counts > 0).expect(lambda y: a * y / counts)
+    assert_close(outcome(found.sum(), a), outcome(a * (0.25 + 1.7) / 2, a))
+
+
+def test_missing_data_at_a_kept_atom_still_shows_behind_a_layer():
+    a, mu = torch.tensor(0.7, dtype=F64, requires_grad=True), mv.EmpiricalMeasure(ATOMS)
+    assert mu.where(ATOMS < 3).expect(lambda y: layer(a, y * DATA)).isnan().all()
+
+
 KERNELS = {
     "singular": lambda a, x, y: a / (x - y),
     "root": lambda a, x, y: (a * (x - y)).sqrt() + (x - y) ** a,

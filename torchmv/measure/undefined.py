@@ -98,7 +98,7 @@ class _Masking(TorchFunctionMode):
         return _masked(operation, args, name) if _is_elementwise(name) else operation(*args)
 
     def _is_suspect(self, x: Tensor) -> bool:
-        return id(x) not in self._defined and x.is_floating_point() and self._size in x.shape
+        return id(x) not in self._defined and self._size in x.shape
 
     def _may_fail(self, name: str, args: Any) -> bool:
         """Whether the operation may be undefined at some pairs, though its arguments are not."""
