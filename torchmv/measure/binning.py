@@ -55,7 +55,9 @@ class SmoothingGrid:
 
     def review(self) -> None:
         """Warn of a coarse grid, unless the call is recorded or is only a trial of a model."""
-        if guard.can_raise(self.low) and not wants_values_only() and (message := self.coarseness()):
+        if torch.compiler.is_compiling() or wants_values_only():
+            return
+        if guard.can_raise(self.low) and (message := self.coarseness()):
             kernel_review.current().warn_once("bins", message, AccuracyWarning)
 
     def spread(self, points: Tensor, values: Tensor) -> Tensor:
