@@ -57,7 +57,7 @@ class Review(Scheduled):
             of those in a small system, so there are fewer reviews then.
 
     Attributes:
-        period: a power of two, or None for a scheme that has nothing to check.
+        period: a power of two, or None if at most the first and the last state are examined.
     """
 
     def __init__(self, schedule: Schedule, problem: Problem, hurried: bool) -> None:
@@ -72,6 +72,7 @@ class Review(Scheduled):
         self.period: int | None = None
         # The grids of `bins` review themselves, but only in a step that is not recorded.
         self._has_bins = problem.probe.has_bins and self.shards.processes.group is None
+        self._coarse_grids: list[str] = []
         checks_steps = not _coarse_on_purpose.get()
         for scheme in stepper.modules():
             if not isinstance(scheme, Stepper) or scheme.model is not stepper.model:
@@ -87,7 +88,13 @@ class Review(Scheduled):
             if uneven and isinstance(driver, BrownianDriver):
                 areas = AreaCheck(scheme, driver)
                 self.areas = areas if areas.at_risk else self.areas
-        if self.taming or self.areas or self.adaptivity or self.stiffness or self._has_bins:
+        # Walls and bins occur in runs whose steps take microseconds, so they get no period. A
+        # later call on the same model, particles and steps does not check the wall again.
+        self._loops = problem.loops
+        self._wall_key = WallCheck, driver.grid.steps
+        if isinstance(self.stiffness, WallCheck) and self._wall_key in self._loops:
+            self.stiffness = None
+        if self.taming or self.areas or self.adaptivity or isinstance(self.stiffness, LagCheck):
             fewest = max(_FEWEST_STEPS, schedule.interval // 2) if hurried else _FEWEST_STEPS
             steps = max(fewest, driver.grid.steps // _MOST_REVIEWS)
             self.period = 1 << (steps - 1).bit_length()
@@ -115,9 +122,9 @@ class Review(Scheduled):
 
     def _review(self, state: State) -> None:
         due, self._waiting = self._waiting, []
-        if self.period is None:
+        if not (self.period or self.stiffness or self._has_bins):
             return
-        if state.last or state.step % self.period == 0:
+        if state.last or (self.period and state.step % self.period == 0):
             due.append(state)
         if not due or not _torch.has_values(state.x):
             return
@@ -125,22 +132,20 @@ class Review(Scheduled):
         if self.shards.processes.rank != 0:
             return
         warning = None
-        noted: list[str] = []
         # A run must not fail for a state at which its steps never evaluate the model.
         with contextlib.suppress(Exception):
-            warning = self._examine(states, noted)
+            warning = self._examine(states)
         if warning is not None:
             self.taming = None
             self.stiffness = None
             warn_caller(warning, AccuracyWarning)
-        for message in noted[:1]:
-            kernel_review.current().warn_once("bins", message, AccuracyWarning)
+        if state.last and isinstance(self.stiffness, WallCheck):
+            self._loops[self._wall_key] = True
+        if self._coarse_grids:
+            kernel_review.current().warn_once("bins", self._coarse_grids[0], AccuracyWarning)
 
-    def _examine(self, states: list[State], noted: list[str]) -> str | None:
-        """Note what the final warnings need, and return the first one about the step size.
-
-        Messages about the grids of ``bins`` are added to ``noted``.
-        """
+    def _examine(self, states: list[State]) -> str | None:
+        """Note what the other warnings need, and return the first one about the step size."""
         grid, taming, warning = self.driver.grid, self.taming, None
         areas = self.areas if self.driver.drawn & {Field.LEGENDRE, Field.DENSE} else None
         if not (taming or areas or self.adaptivity or self.stiffness or self._has_bins):
@@ -163,7 +168,7 @@ class Review(Scheduled):
                             dt = grid.length(step)
                             warning = _stiffness_warning(self.stiffness, whole, dt, undo)
                     if self._has_bins:
-                        noted += _coarse_grids(self.stepper, whole)
+                        self._coarse_grids += _coarse_grids(self.stepper, whole)
                     if areas is not None and (few := _too_few(areas, whole, undo)) is not None:
                         self._fewest = min(few, self._fewest or few)
                     if self.adaptivity is not None:
