@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchmv as mv
 
 F64 = torch.float64
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:Some initial particles")
 WALLS = mv.Box(0, 1, coordinates=[0], reflect=True)
 
 
@@ -84,7 +84,6 @@ def test_a_gas_between_walls_stays_uniform(randn):
 
 
 @pytest.mark.parametrize("path", ["machine", "replayed", "traced"])
-@pytest.mark.filterwarnings("ignore:Some initial particles lie outside")
 def test_faster_paths_bounce_as_eager_steps_do(path, randn, request):
     stepper, x0 = mv.Constrained(mv.BAOAB(Gas(1.0)), WALLS), randn(40, 2) * 9
     eager = final(stepper, x0, steps=16, compile=False)
@@ -173,7 +172,6 @@ def test_a_domain_that_does_not_suit_the_model_is_warned_of(model, domain, messa
         (mv.models.Kuramoto(), mv.Circle(0, 4 * math.pi)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Some initial particles lie outside")
 def test_a_domain_that_suits_the_model_acts_as_it_is_and_in_silence(model, domain, randn):
     x0 = randn(9, getattr(model, "dim", 2))
     found = final(mv.Constrained(mv.Euler(model), domain), x0, steps=1)
