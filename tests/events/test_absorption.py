@@ -104,7 +104,9 @@ def test_absorption_holds_in_saves_windows_and_recomputed_steps(absorbed):
     assert torch.autograd.grad(again.sum(), x0)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("reset", [lambda x: x + 1, lambda x: 0 * x + 0.05])
+@pytest.mark.parametrize(
+    "reset", [lambda x: x + 1, lambda x: 0 * x + 0.05, lambda x: x.abs() / 2 + 0.01]
+)
 def test_a_reset_gets_the_end_of_the_step_although_the_noise_ends_below(reset, absorbed, equation):
     noted = []
 
@@ -138,3 +140,26 @@ def test_a_particle_is_absorbed_at_only_one_of_two_barriers(equation):
     stepper = mv.WithEvents(mv.Euler(model), *ends)
     x, firings = mv.solve(stepper, start(0.3, 0, size=2000), t1=1, steps=4).final.T
     assert firings.equal(((x <= 0) | (x >= 1)).double())
+
+
+def test_a_level_on_the_way_to_absorption_fires_too(equation):
+    def note_absorption(t, x, mu, fired, u):
+        return x + fired * x.new_tensor([0, 1, 0])
+
+    model = equation(diffusion=lambda t, x, mu: (x[..., :1] > 0).to(x), constant_coordinates=2)
+    on_the_way = mv.Crossing(
+        lambda t, x, mu: x[..., :1] - 0.1,
+        lambda t, x, mu, fired, u: torch.cat([x[..., :2], x[..., 2:].maximum(fired)], -1),
+    )
+    stepper = mv.WithEvents(mv.Euler(model), mv.Crossing(position, note_absorption), on_the_way)
+    _, absorbed, passed = mv.solve(stepper, start(0.7, 0, 0, size=500), t1=1, steps=4).final.T
+    assert absorbed.any() and (passed >= absorbed).all()
+
+
+def test_a_particle_whose_common_noise_goes_on_is_not_stopped(equation):
+    model = equation(
+        diffusion=lambda t, x, mu: (x > 0).to(x),
+        common=lambda t, x, mu: x.new_ones(1, 1, 1),
+    )
+    event, x0 = mv.Crossing(position, lambda t, x, mu, fired, u: x), start(0.1, size=200)
+    assert solve(model, event, x0).final.equal(mv.solve(mv.Euler(model), x0, t1=1, steps=4).final)

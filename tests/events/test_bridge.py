@@ -152,9 +152,10 @@ def test_the_bridge_does_not_reach_a_zero_that_vanishing_noise_cannot(drift, dif
         lambda t, x, mu: diffusion(first(x)),
         constant_coordinates=1,
     )
-    stepper = mv.WithEvents(mv.Euler(model), mv.Crossing(lambda t, x, mu: first(x), flag))
-    x, flags = mv.solve(stepper, torch.tensor([1.0, 0]).repeat(5000, 1), t1=1, steps=1).final.T
-    assert not flags[x > 0].any()
+    flags = fired(mv.Euler(model), lambda t, x, mu: first(x), 5000, at=0.1)
+    x0 = torch.tensor([0.1, 0], dtype=F64).repeat(5000, 1)
+    ends = mv.solve(mv.Euler(model), x0, t1=1, steps=1).final[:, 0]
+    assert flags.equal((ends <= 0).double())
 
 
 def test_a_square_root_diffusion_without_drift_reaches_zero(equation):
@@ -171,6 +172,14 @@ def test_a_level_that_flattens_has_the_chance_of_its_zero(brownian):
     with pytest.warns(mv.AccuracyWarning, match="far from linear"):
         flags = fired(brownian, lambda t, x, mu: (-first(x)).exp() - math.exp(-2), 10000)
     assert_chance(flags, 2 * norm.cdf(-2))
+
+
+def test_thinning_leaves_a_flat_level_the_whole_chance_of_its_zero(brownian):
+    with pytest.warns(mv.AccuracyWarning, match="far from linear"):
+        flags = fired(
+            brownian, lambda t, x, mu: (0.45 - first(x)).maximum(0.2 - first(x) / 4), 20000
+        )
+    assert_chance(flags, 2 * norm.cdf(-0.8))
 
 
 def test_a_moving_barrier(brownian):
