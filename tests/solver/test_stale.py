@@ -144,6 +144,7 @@ def test_the_library_reads_only_what_a_model_class_declares():
     assert {"drift", "force", "stiff_drift", "shared_drift"} <= read
     checked_only = {"dim", "sde_type", "noise_type"}
     declared = entry_points(mv.KineticSDE) | entry_points(mv.model.PeriodicSDE)
+    declared |= entry_points(mv.model.LimitedSDE)
     assert read - set(dir(torch.nn.Module)) - checked_only <= declared
 
 

@@ -42,6 +42,8 @@ class DefaultContagion(ReadyMadeModel, LimitedSDE):
         return self.sigma * self._solvent(x).to(x.dtype)
 
     def start_fault(self, x0: Tensor) -> str | None:
+        if type(self).level is not DefaultContagion.level:
+            return None
         if not _torch.any_set(self._solvent(x0) & (x0[..., :1] <= 0)):
             return None
         return (

@@ -47,7 +47,8 @@ class EnsembleKalmanSampler(ReadyMadeModel, LimitedSDE):
         d = x0.shape[-1]
         temperature = torch.as_tensor(self.temperature)
         is_cold = _torch.has_values(temperature) and not _torch.any_set(temperature != 0)
-        if particles >= 10 * (d + 2) or is_cold:
+        may_be_corrected = type(self).drift is not EnsembleKalmanSampler.drift
+        if particles >= 10 * (d + 2) or is_cold or may_be_corrected:
             return None
         effect = f"has a covariance that is too small by about {(d + 2) / particles:.0%}"
         return (

@@ -50,7 +50,7 @@ class IntegrateAndFire(ReadyMadeModel, LimitedSDE):
         return self.sigma * torch.ones_like(x[..., :1])
 
     def start_fault(self, x0: Tensor) -> str | None:
-        if not _torch.any_set(x0[..., 0] >= 1):
+        if type(self).level is not IntegrateAndFire.level or not _torch.any_set(x0[..., 0] >= 1):
             return None
         return (
             "Some neurons of IntegrateAndFire start at or above the threshold 1, so they spike "
