@@ -25,6 +25,7 @@ from torchmv.solver.accuracy.bandwidth import warn_of_unit_bandwidth
 from torchmv.solver.accuracy.discontinuities import warn_of_missed_discontinuities
 from torchmv.solver.accuracy.kinetic import kernel_review_of, warn_of_large_friction
 from torchmv.solver.accuracy.limits import warn_of_limits
+from torchmv.solver.accuracy.rounding import warn_of_lost_moves
 from torchmv.solver.accuracy.timing import warn_of_missed_stop, warn_of_missed_timing
 from torchmv.solver.backends.carrying import carrying
 from torchmv.solver.backends.choice import CompileMode, choose_backend
@@ -161,6 +162,7 @@ def solve(
             state = integrate(stepping, state, all_hooks, stopping, problem.carried.around)
             warn_of_missed_discontinuities(problem, state.x)
             warn_of_unit_bandwidth(problem, state.x)
+            warn_of_lost_moves(problem, state)
             if stopping is not None:
                 warn_of_missed_stop(stopping, state)
 

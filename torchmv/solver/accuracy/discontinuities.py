@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _torch
+from torchmv.checks.jumps import has_jump
 from torchmv.checks.probe import ProbeMeasure
 from torchmv.checks.selections import moving_selections
 from torchmv.coefficients.trial import trial
@@ -29,12 +30,20 @@ def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
             "or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
-    if kernel_review.current().has_sharp_cut_off:
+    elif kernel_review.current().has_sharp_cut_off:
         warn_caller(
             "This run tracks gradients through a ShortRange kernel that jumps at its radius. A "
             "pathwise gradient holds the neighbours fixed, and so is biased however small the "
             "step. Use a kernel that falls to 0 at the radius, difference quotients on one seed, "
             "or torch.no_grad() if no gradient is wanted.",
+            AccuracyWarning,
+        )
+    elif problem.probe.has_values and has_jump(problem.probe, problem.x0, final):
+        warn_caller(
+            "This run tracks gradients through a drift or a diffusion that jumps where the "
+            "particles go, as sign(x) does. A pathwise gradient misses their passing the jump, and "
+            "so is biased however small the step. Smooth it, as by tanh(x / width), or use "
+            "difference quotients on one seed, or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
 

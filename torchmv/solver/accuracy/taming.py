@@ -57,7 +57,7 @@ class TamingCheck:
 
         def noise(x: Tensor, atoms: Tensor) -> Tensor:
             undo()
-            return _amplitude(diffusion_at(scheme.model, sample.t, x, measure(atoms)), x)
+            return noise_amplitude(diffusion_at(scheme.model, sample.t, x, measure(atoms)), x)
 
         full = drift_at(scheme.model, sample.t, x, measure(sample.atoms)).detach()
         applied = self._applied(drift, full, x, sample.atoms)
@@ -155,7 +155,7 @@ class TamingCheck:
         )
 
 
-def _amplitude(diffusion: Diffusion, x: Tensor) -> Tensor:
+def noise_amplitude(diffusion: Diffusion, x: Tensor) -> Tensor:
     """The standard deviation that the noise gives each coordinate in a unit of time."""
     variance = torch.zeros_like(without_last(x, diffusion.constant), dtype=torch.float64)
     if diffusion.own is not None:
