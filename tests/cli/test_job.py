@@ -205,6 +205,6 @@ def test_an_accuracy_warning_becomes_one_note(command, project):
 
 def test_the_executor_and_its_reason_are_shown_and_kept(command):
     finished = command("steps=4 particles=4")
-    metrics = finished.result["metrics"]
-    assert metrics["executor"] == "eager" and "too few steps" in metrics["executor_reason"]
-    assert f"not faster: {metrics['executor_reason']}" in finished.out
+    result = finished.result
+    assert result["executor"] == "eager" and "too few steps" in result["executor_reason"]
+    assert f"executor: eager. {result['executor_reason']}" in finished.out

@@ -32,7 +32,7 @@ from torchmv.errors import DivergenceError
 from torchmv.experiments.run import Outcome, Run
 from torchmv.parallel.processes import Processes
 from torchmv.reporting.report import Report
-from torchmv.reporting.result import REASON, Result, Status, as_json, write_result
+from torchmv.reporting.result import Result, Status, as_json, write_result
 from torchmv.storage.atomic import replacing
 from torchmv.studies.accuracy_warnings import collecting_accuracy_warnings
 from torchmv.tables import brief, format_table, one_line
@@ -172,7 +172,8 @@ class _Job:
         warned = (one_line(in_command_terms(message)) for message in self.warnings)
         notes = list(dict.fromkeys([*warned, *outcome.notes, *self.notes, *self.result.notes]))
         metrics = as_json(outcome.metrics)
-        self._end(status="completed", metrics=metrics, notes=notes, curve=outcome.curve)
+        how = {"executor": outcome.executor, "executor_reason": outcome.executor_reason}
+        self._end(status="completed", metrics=metrics, notes=notes, curve=outcome.curve, **how)
 
     def stop(self, status: Status, cause: str) -> None:
         """Record the exception that is being handled."""
@@ -189,6 +190,8 @@ class _Job:
             events.hparams(name, {**result.settings, "status": result.status})
         numbers = {k: v for k, v in result.metrics.items() if type(v) in (int, float)}
         events.scalars({f"metrics/{key}": value for key, value in numbers.items()}, 0)
+        if result.executor:
+            events.text("executor", _executor(result))
         if remarks := [text for text in (result.cause, *result.notes) if text]:
             events.text("notes", "\n".join(remarks))
 
@@ -201,12 +204,11 @@ class _Job:
         if result.job is not None:
             return f"job {result.job} {ending}"
         what = " ".join(f"{key}={brief(value)}" for key, value in result.settings.items())
-        shown = {k: v for k, v in result.metrics.items() if v is not None and k != REASON}
-        metrics = [{"metric": k, "value": v} for k, v in shown.items()]
-        reason = [f"not faster: {result.metrics[REASON]}"] if result.metrics.get(REASON) else []
+        metrics = [{"metric": k, "value": v} for k, v in result.metrics.items() if v is not None]
+        executor = [f"executor: {_executor(result)}"] if result.executor else []
         notes = (f"note: {note}" for note in result.notes)
         place = f"{ending}; results in {display_path(self.launch.folder)}"
-        return "\n".join([what, *format_table(metrics).split("\n")[1:], *reason, *notes, place])
+        return "\n".join([what, *format_table(metrics).split("\n")[1:], *executor, *notes, place])
 
     def _columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The settings that a sweep compares: the groups, the main keys and the typed ones."""
@@ -231,3 +233,8 @@ def _select(values: Any, key: str) -> Any:
             values = {str(index): item for index, item in enumerate(values)}
         values = values.get(part) if isinstance(values, dict) else None
     return values
+
+
+def _executor(result: Result) -> str:
+    """What took the steps, and why nothing faster did."""
+    return ". ".join(filter(None, [result.executor, result.executor_reason]))

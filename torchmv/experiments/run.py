@@ -80,11 +80,14 @@ class Outcome:
 
     `metrics` go to result.json, the terminal and a sweep's table; a sweep overlays the `curve` of
     each job; `notes` are sentences that the user should read, such as a caveat on a fit.
+    `executor` and `executor_reason` are those of the `Solution`, if there is only one.
     """
 
     metrics: Mapping[str, Any]
     curve: Curve | None = None
     notes: Sequence[str] = field(default_factory=tuple)
+    executor: str | None = None
+    executor_reason: str = ""
 
 
 Experiment = Callable[[Run], Outcome]

@@ -73,11 +73,6 @@ class Simulate:
             raise
         log.write("particles", solution.final)
         metrics = {**log.rows[-1], "compiled": solution.compiled, "levy_area": solution.levy_area}
-        for name in ("executor", "executor_reason"):  # An observable may have such a name.
-            metrics.setdefault(name, getattr(solution, name))
-        told = f"{solution.executor}. {solution.executor_reason}".rstrip(". ")
-        if run.processes.rank == 0:
-            run.report.events.text("executor", told)
         if solution.shared is not None and run.processes.rank == 0:
             run.report.array("shared", solution.shared)
         notes = []
@@ -88,7 +83,7 @@ class Simulate:
                 notes.append(
                     f"stop ended the run at t = {t:.6g}, after {step} of {run.steps} steps"
                 )
-        return Outcome(metrics, log.curve(), notes)
+        return Outcome(metrics, log.curve(), notes, solution.executor, solution.executor_reason)
 
 
 class _Log:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from torchmv.drawing.figures import draw_curve, new_figure, plain
 from torchmv.drawing.orders import draw_slopes
-from torchmv.reporting.result import REASON, Curve, Result
+from torchmv.reporting.result import Curve, Result
 from torchmv.tables import brief
 
 LINE_STYLES = ("-", "--", ":", "-.")
@@ -18,7 +18,6 @@ MAX_LEGEND = 40
 def comparison_table(results: Sequence[Result], swept: Sequence[str]) -> list[dict[str, Any]]:
     """A row for each job: its `swept` settings, how it ended, and every metric of any job."""
     metrics = dict.fromkeys(name for result in results for name in result.metrics)
-    metrics.pop(REASON, None)
     return [
         {
             "job": result.job,

@@ -11,8 +11,6 @@ from torchmv.drawing.curve import Curve
 from torchmv.storage.atomic import replacing
 
 FORMAT = 1
-# This metric is a sentence, and so is left out of tables.
-REASON = "executor_reason"
 Status = Literal["running", "completed", "diverged", "failed", "interrupted"]
 
 
@@ -29,6 +27,8 @@ class Result:
     versions: Mapping[str, str] = field(default_factory=dict)
     timing: Mapping[str, Any] = field(default_factory=dict)
     curve: Curve | None = None
+    executor: str | None = None
+    executor_reason: str = ""
 
 
 def as_json(value: Any) -> Any:
