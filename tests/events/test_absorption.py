@@ -98,7 +98,10 @@ def test_absorption_holds_in_saves_windows_and_recomputed_steps(absorbed):
     assert whole.xs[..., 1].equal((whole.xs[..., 0] <= 0).double())
     half = solve(absorbed, event, x0, t1=0.5, steps=2)
     assert_close(solve(absorbed, event, half, steps=2).final, whole.final)
-    with pytest.warns(mv.AccuracyWarning, match="misses the timing"):
+    with (
+        pytest.warns(mv.AccuracyWarning, match="diffusion that jumps"),
+        pytest.warns(mv.AccuracyWarning, match="misses the timing"),
+    ):
         again = solve(absorbed, event, x0.requires_grad_(), recompute=True).final
     assert again.equal(whole.final)
     assert torch.autograd.grad(again.sum(), x0)[0].isfinite().all()

@@ -157,7 +157,7 @@ class _Way:
         # Feller's test shows whether the drift keeps the level off zero.
         repelled = 2 * self._last_drift * self.share * self.a >= left * self.variance
         exponent = exponent.masked_fill(repelled | (power > _PROPORTIONAL), math.inf)
-        return exponent.where(vanishes, 0)
+        return exponent.where(vanishes & (self.b > 0), 0)
 
     def stiff_drift(self) -> tuple[Tensor, Tensor]:
         """The exponent, and where the drift is stiff and holds the level clearly above zero."""

@@ -13,6 +13,7 @@ from torchmv.checks.probe import Probe, ProbeMeasure
 from torchmv.coefficients.values import Evaluation
 from torchmv.events.draws import Draws
 from torchmv.events.event import Course, Effect, Firing, Moment, function
+from torchmv.events.stored_time import warn_of_rounded_time
 from torchmv.measure import guard
 from torchmv.measure.iterate import Iterate
 from torchmv.noise.brownian import Stream
@@ -68,7 +69,9 @@ class Poisson(Firing):
             if now.anywhere(fired):
                 own = uniforms[mine, 2:]
                 marks = draws.marks(turn, self.marks, particles[mine], own) if self.marks else None
-                course.move(self.applied(now, fired, marks))
+                after = self.applied(now, fired, marks)
+                warn_of_rounded_time(self, now, fired, marks, after)
+                course.move(after)
                 rate = None
 
     def check(self, probe: Probe) -> None:

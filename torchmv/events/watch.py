@@ -16,7 +16,9 @@ from torchmv.events.crossing import Crossing
 from torchmv.events.event import Moment, Rows, set_rows
 from torchmv.events.hindrances import Step, unhindered
 from torchmv.events.level_noise import LEVEL, LevelNoise
-from torchmv.events.recounting import Recounting
+from torchmv.events.passing import reaches_level
+from torchmv.events.recounting import Recounting, Seams
+from torchmv.events.stored_time import warn_of_rounded_time
 from torchmv.measure import guard
 
 # A cascade in which one particle fires more often than this does not end.
@@ -32,17 +34,18 @@ class Watch:
     """
 
     def __init__(
-        self, event: Crossing, number: int, start: Moment, end: Moment, step: Step
+        self, event: Crossing, number: int, start: Moment, end: Moment, step: Step, seams: Seams
     ) -> None:
         self.event, self.number = event, number
         self._around = end.surroundings
-        self._recounting = Recounting(event, start, step.confine)
+        self._recounting = Recounting(event, start, step.confine, seams)
         self.absorbed: Tensor | None = None
         self._turns = 0
         self._firings: Tensor | int = 0
         self._noise: LevelNoise | None = None
         self._known: tuple[Moment, Tensor] | None = None
         self._sunk: Tensor | None = None  # These were at or below zero when the first effect came.
+        self._wrapped: Tensor | None = None  # These crossed, and a circle took them far away.
         with torch.no_grad():
             if event.bridge and _torch.has_values(start.x):
                 draws = functools.partial(event.draws, number, end.increment)
@@ -52,8 +55,20 @@ class Watch:
             self._above = after > 0
             self._was_above = before > 0
             self._crossed = self._was_above & ~self._above
+            if self._noise is not None and guard.can_raise(after):
+                level_warnings.warn_of_blind_bridge(self._noise, step, after, self._crossed)
+            candidates, lowest = self._was_above, after
+            if step.confine is not None and step.free is not end.x:
+                # The path leads to where the step ended, before a wall or a circle moved it away.
+                lowest = after.fmin(end.at(step.free).number(LEVEL, event.level))
+                past = self._take_passed(start, end, step, candidates & self._above & (lowest <= 0))
+                candidates = candidates & ~past
+                self._wrapped = past & (after > before - lowest)
             if self._noise is not None:
-                self._crossed = self._crossed | self._returned(self._noise, end, step)
+                candidates = candidates & self._above
+                self._crossed = self._crossed | self._returned(
+                    self._noise, step, candidates, lowest
+                )
             self.due = self._crossed
             record = None if self._around is None else self._around.above.get(str(number))
             if record is not None:  # A callback may have changed the level since the last step.
@@ -82,6 +97,7 @@ class Watch:
         marks = self._marks(now, fired) if self.event.marks else None
         level = self._level(now)
         after = now.at(self.event.applied(now, fired, marks))
+        warn_of_rounded_time(self.event, now, fired, marks, after.x)
         if self._turns > 1:  # Those that an effect has pushed across stay where it put them.
             return after
 
@@ -91,7 +107,9 @@ class Watch:
                     level_warnings.warn_of_repeated_output()
                 return self.event.applied(at, fired, marks)
 
-        return self._settled(now, after, fired, level, effect)
+        after = self._settled(now, after, fired, level, effect)
+        self._recounting.warn_of_seam(fired, after, effect)
+        return after
 
     def see(self, now: Moment, moved: bool = True) -> None:
         """Take in the particles ``now``. If an effect has ``moved`` them, some may have crossed."""
@@ -122,17 +140,24 @@ class Watch:
         """False in a step by hand, and in the checks before a run."""
         return self._around is not None and self._around.counts is not None
 
-    def _returned(self, noise: LevelNoise, end: Moment, step: Step) -> Tensor | bool:
-        """The particles that crossed within the step, and have a positive level at its end."""
-        after = self._level(end)
-        if guard.can_raise(after):
-            level_warnings.warn_of_blind_bridge(noise, step, after, self._crossed)
-        candidates = self._was_above & self._above
-        if step.confine is None or step.free is end.x:
+    def _take_passed(self, start: Moment, end: Moment, step: Step, sunk: Tensor) -> Tensor:
+        """Those ``sunk`` in the free step by their own move. They cross unless a wall is first."""
+        if not end.anywhere(sunk):
+            return sunk
+        assert step.confine is not None
+        level_at = functools.partial(end.number, LEVEL, self.event.level)
+        past = sunk & (level_at(step.free) <= 0)
+        reached = reaches_level(level_at, start.x, step.free, step.confine)
+        self._crossed = self._crossed | (past & reached)
+        return past
+
+    def _returned(
+        self, noise: LevelNoise, step: Step, candidates: Tensor, after: Tensor
+    ) -> Tensor | bool:
+        """Those ``candidates`` that the bridge fires, on their way to the level ``after``."""
+        if step.confine is None:
             returned = crossed_within(noise, after, candidates)
-        else:
-            # The path leads to where the step ended, before a wall or a circle moved it away.
-            after = after.fmin(end.at(step.free).number(LEVEL, self.event.level))
+        else:  # The free step of the others may have taken a level below zero, through mu.
             returned = crossed_within(noise, after, candidates & (after > 0))
             returned = Rows.of_flags(returned.flags() | (candidates & (after <= 0)))
         returned = unhindered(noise, step, after, returned, self._crossed)
@@ -154,6 +179,8 @@ class Watch:
         if guard.can_raise(level):
             level_warnings.warn_of_short_reset(after, fired, level, new_level)
         left = left & self._crossed
+        if self._wrapped is not None:
+            left = left & ~self._wrapped
         if noise is not None and now.on_any_process(not has_constant_noise(noise)):
             astray = left & (new_level <= level) & (new_level != 0) & (noise.variance > 0)
             if now.anywhere(astray):

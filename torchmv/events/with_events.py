@@ -15,13 +15,20 @@ from torchmv.coefficients.values import as_time
 from torchmv.events.crossing import Crossing
 from torchmv.events.event import Event, Moment
 from torchmv.events.hindrances import Step
+from torchmv.events.recounting import Seams
 from torchmv.events.watch import Watch
 from torchmv.measure import surroundings
 from torchmv.measure.values import Function
 from torchmv.noise.driver import DrawnIncrement
 from torchmv.noise.increment import Increment
-from torchmv.schemes.constrained import Constrained, domain_of
-from torchmv.schemes.domains import Domain
+from torchmv.schemes.constrained import (
+    Constrained,
+    domain_of,
+    enclosing_domain,
+    moved_into,
+    single_domains,
+)
+from torchmv.schemes.domains import Box, Domain, Positive
 from torchmv.schemes.euler import Euler
 from torchmv.schemes.milstein import Milstein
 from torchmv.schemes.stepper import Stepper
@@ -100,10 +107,14 @@ class WithEvents(Wrapper):
                 Moment(self.model, _end(t, increment), stepped, increment),
                 self._numbered(),
             )
-            walls = _walls(inner, start, end) if self.crossings() else None
+            domain = domain_of(inner) if self.crossings() else None
+            walls = _walls(domain, start, end)
             step = Step(free, walls, _freezes_drift(inner))
+            seams = _seams(domain, start, end) if self.crossings() else Seams(None, False)
             watches = [
-                Watch(each, k, start, end, step) for k, each in events if isinstance(each, Crossing)
+                Watch(each, k, start, end, step, seams)
+                for k, each in events
+                if isinstance(each, Crossing)
             ]
             course = _Course(end, watches)
             for number, event in events:
@@ -129,19 +140,30 @@ def _freezes_drift(stepper: Stepper) -> bool:
     return type(stepper) in (Euler, Milstein) and stepper.taming is None
 
 
-def _walls(stepper: Stepper, start: Moment, end: Moment) -> Callable[[Tensor], Tensor] | None:
-    """The map into the domain of ``stepper``, unless it moves every point, as onto a sphere."""
-    if (domain := domain_of(stepper)) is None:
+def _walls(
+    domain: Function | None, start: Moment, end: Moment
+) -> Callable[[Tensor], Tensor] | None:
+    """The map into ``domain``, unless it moves every point, as onto a sphere."""
+    if domain is None:
         return None
 
     def confine(x: Tensor) -> Tensor:
-        return with_constants(domain(moving(end.model, x)), x)
+        return with_constants(moved_into(domain, end.model, moving(end.model, x)), x)
 
     if isinstance(domain, Domain):
         return confine
     middle = (start.x + end.x).detach() / 2
     inside = (confine(middle) == middle).all(-1, True) & (middle != start.x).any(-1, True)
     return confine if end.anywhere(inside) else None
+
+
+def _seams(inner: Function | None, start: Moment, end: Moment) -> Seams:
+    """The ``inner`` domain, or else the one around the events, unless it is all walls."""
+    for domain, first in ((inner, True), (enclosing_domain.get(), False)):
+        parts = [] if domain is None else single_domains(domain)
+        if not all(isinstance(part, Box | Positive) for part in parts):
+            return Seams(_walls(domain, start, end), first)
+    return Seams(None, False)
 
 
 def _end(t: Tensor, increment: Increment) -> Tensor:

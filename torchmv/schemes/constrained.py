@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,8 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.schemes.wrapper import Wrapper
 
 _WALL_MAPS = Box.__call__, Positive.__call__
+# The domain that will move the result of the current step, if that step is not traceable.
+enclosing_domain: ContextVar[Function | None] = ContextVar("enclosing_domain", default=None)
 
 
 class Constrained(Wrapper):
@@ -60,7 +63,13 @@ class Constrained(Wrapper):
         return self.stepper.order
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
-        return self.confined(self.stepper(t, x, increment))
+        if self.traceable:
+            return self.confined(self.stepper(t, x, increment))
+        token = enclosing_domain.set(self.domain)
+        try:
+            return self.confined(self.stepper(t, x, increment))
+        finally:
+            enclosing_domain.reset(token)
 
     def confined(self, stepped: Tensor) -> Tensor:
         """The particles ``stepped``, moved into the domain."""

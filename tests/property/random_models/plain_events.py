@@ -24,7 +24,7 @@ class PlainEvents:
         self.draws = [PlainDraws(system.r.number, k, x.shape) for k in range(len(events))]
         self.crossings = [k for k, event in enumerate(events) if isinstance(event, mv.Crossing)]
         self.counts, self.above, self.due = dict(counts), dict(above), {}
-        self.parents = None
+        self.parents, self.start = None, x
         self.turns = dict.fromkeys(self.crossings, 0)
         self.before = {k: self._level(k, t, x) for k in self.crossings}
         self.bridges = {
@@ -39,9 +39,11 @@ class PlainEvents:
         for k in self.crossings:
             a, b = self.before[k], self._level(k, self.end, x)
             self.due[k] = (a > 0) & (b <= 0) | (a <= 0) & self.above.get(k, False)
+            end = b.minimum(self._level(k, self.end, free))
+            past, reached = self._passed(k, free, confine, (a > 0) & (b > 0) & (end <= 0))
+            self.due[k] |= reached
             if k in self.bridges:
-                end = b.minimum(self._level(k, self.end, free))
-                self.due[k] |= self.bridges[k].dips((a > 0) & (b > 0), a, end, confine)
+                self.due[k] |= self.bridges[k].dips((a > 0) & (b > 0) & ~past, a, end, confine)
             self.above[k] = b > 0
         self._cascade()
         for event, draws in zip(self.events, self.draws, strict=True):
@@ -53,6 +55,19 @@ class PlainEvents:
 
     def _level(self, k, t, x):
         return self.events[k].level(*self.system.at(t, x))
+
+    @torch.no_grad()
+    def _passed(self, k, free, confine, sunk):
+        """Those whose own free step ends past the level, and those that meet it before a wall."""
+        if not sunk.any():
+            return sunk, sunk
+        t, _, mu = self.system.at(self.end, self.x)
+        level, chord = self.events[k].level, free - self.start
+        share = torch.zeros_like(chord[..., :1])
+        for digit in range(1, 41):
+            share += 0.5**digit * (level(t, self.start + (share + 0.5**digit) * chord, mu) > 0)
+        past = sunk & (level(t, free, mu) <= 0)
+        return past, past & (level(t, confine(self.start + share * chord), mu) < 1e-9)
 
     def _cascade(self):
         while any(due.any() for due in self.due.values()):
