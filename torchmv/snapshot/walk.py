@@ -299,7 +299,9 @@ class Walk:
         inherited |= self._entry_points(kind)
         for base in bases:
             self.records.append(Bindings(base.__name__, base))
-            self.effects.note_definitions([*vars(base), *vars(base).get("__annotations__", ())])
+            self.effects.note_definitions(vars(base))
+            if isinstance(fields := vars(base).get("__annotations__"), dict):
+                self.effects.note_definitions(fields)
             members = {k: v for k, v in vars(base).items() if k not in _NOT_PART_OF_A_CALL}
             # Python calls the special methods, and a library those that override its own.
             special = {k for k, v in members.items() if k.startswith("__") and callable(v)}

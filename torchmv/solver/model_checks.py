@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -57,6 +57,21 @@ class Passed:
     def holds(self, conditions: list[object]) -> bool:
         return self.state is not None and self.conditions == conditions and not self.state.changed()
 
+    def has_same_step(self, conditions: list[object]) -> bool:
+        """Whether only the particles have changed, on which no recording depends."""
+        if self.state is None or self.conditions[:-1] != conditions[:-1]:
+            return False
+        return not self.state.changed()
+
+    def renewed(self, conditions: list[object], probe: Probe, mistakes: list[str]) -> Self:
+        """These checks and their recordings, after other particles have given the same findings."""
+        assert self.state is not None
+        self.state.restore()  # The recordings know the earlier findings by their identity.
+        self.conditions = conditions
+        self.probe = probe
+        self.mistakes = mistakes
+        return self
+
     def is_in_training(self, conditions: list[object]) -> bool:
         """Whether only the particles and the values of trained parameters have changed."""
         if self.state is None or self.conditions[:-1] != conditions[:-1]:
@@ -79,6 +94,8 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         if valid:
             warn_each(passed.mistakes)
             return passed
+    earlier = passed if passed is not None and passed.has_same_step(conditions or []) else None
+    findings = _findings(stepper)
     refuse_torchsde_methods(stepper.model)
     with trial(stepper.model, stepper) as before:
         probe = Probe.of(stepper.model, x0, times)
@@ -89,6 +106,8 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         mistakes = [*find_mistakes(probe), *ignored_common_noise(stepper, probe, grid.dt)]
         mistakes += domain_mistakes(stepper, probe)
     warn_each(mistakes)
+    if earlier is not None and findings == _findings(stepper):
+        return earlier.renewed(conditions or [], probe, mistakes)
     trainable = any(x.requires_grad for x in before.tensors)
     series = [module for module in before.modules if isinstance(module, Series)]
     passed = Passed(conditions or [], probe, mistakes, trainable, series, calls)
@@ -97,6 +116,11 @@ def check_model(stepper: Stepper, x0: Tensor, grid: Grid) -> Passed:
         vars(stepper)["_passed"] = passed
         passed.state = Snapshot(stepper, generators=False)
     return passed
+
+
+def _findings(stepper: Stepper) -> list[object]:
+    """What the checks have told each scheme about the diffusion, which shapes its step."""
+    return [vars(each).get("_findings") for each in stepper.modules() if isinstance(each, Stepper)]
 
 
 def _conditions(stepper: Stepper, x0: Tensor, times: list[float]) -> list[object] | None:

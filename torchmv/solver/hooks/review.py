@@ -92,7 +92,8 @@ class Review(Scheduled):
         # later call on the same model, particles and steps does not check the wall again.
         self._loops = problem.loops
         self._wall_key = WallCheck, driver.grid.steps
-        if isinstance(self.stiffness, WallCheck) and self._wall_key in self._loops:
+        self._probe = problem.probe
+        if isinstance(self.stiffness, WallCheck) and self._loops.get(self._wall_key) is self._probe:
             self.stiffness = None
         if self.taming or self.areas or self.adaptivity or isinstance(self.stiffness, LagCheck):
             fewest = max(_FEWEST_STEPS, schedule.interval // 2) if hurried else _FEWEST_STEPS
@@ -140,7 +141,7 @@ class Review(Scheduled):
             self.stiffness = None
             warn_caller(warning, AccuracyWarning)
         if state.last and isinstance(self.stiffness, WallCheck):
-            self._loops[self._wall_key] = True
+            self._loops[self._wall_key] = self._probe
         if self._coarse_grids:
             kernel_review.current().warn_once("bins", self._coarse_grids[0], AccuracyWarning)
 
