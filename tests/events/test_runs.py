@@ -242,6 +242,14 @@ def test_a_level_that_moves_between_two_steps_still_fires_once(cause, equation):
     assert mv.solve(stepper, x0, t1=1, steps=100, **options).final[:, 1].tolist() == [1, 1]
 
 
+def test_a_level_that_a_callback_moves_fires_a_particle_at_a_wall(equation):
+    model = equation(lambda t, x, mu: -1.0, constant_coordinates=1, height=1.0)
+    event = mv.Crossing(lambda t, x, mu: model.height - x[..., :1], count)
+    stepper = mv.WithEvents(mv.Constrained(mv.Euler(model), mv.Positive()), event)
+    options = {"t1": 1, "steps": 3, "callback": lambda *_: setattr(model, "height", -1.0)}
+    assert mv.solve(stepper, torch.zeros(2, 2), **options).final[:, 1].tolist() == [1, 1]
+
+
 def test_a_wrap_crosses_no_level(equation):
     model = equation(lambda t, x, mu: -1.0, constant_coordinates=1)
     stepper = mv.WithEvents(mv.Euler(model), mv.Crossing(lambda t, x, mu: 0.5 - x[..., :1], count))

@@ -88,11 +88,7 @@ class WithEvents(Wrapper):
 
     def forward(self, t: Tensor | float, x: Tensor, increment: Increment) -> Tensor:
         t, inner = as_time(t, x), self.stepper
-        if type(inner) is Constrained:
-            free = inner.stepper(t, x, increment)
-            stepped = inner.confined(free)
-        else:
-            free = stepped = inner(t, x, increment)
+        free, stepped = self._inner_step(t, x, increment)
         if _torch.unwrapped(stepped).ndim > stepped.ndim:
             raise NotImplementedError(
                 "WithEvents does not work under torch.vmap, since events differ within the batch. "
@@ -124,6 +120,19 @@ class WithEvents(Wrapper):
         if course.now is not end and isinstance(self.stepper, Constrained):
             return self.stepper.confined(course.now.x)
         return course.now.x
+
+    def _inner_step(self, t: Tensor, x: Tensor, increment: Increment) -> tuple[Tensor, Tensor]:
+        """The particles after the scheme's step, before and after its domain has moved them."""
+        inner, around = self.stepper, surroundings.current.get()
+        records = {} if around is None else around.above
+        own = {name: records[name] for name in map(str, self.crossings()) if name in records}
+        if type(inner) is Constrained:
+            free = inner.stepper(t, x, increment)
+            stepped = inner.confined(free)
+        else:
+            free = stepped = inner(t, x, increment)
+        records.update(own)  # These describe the step's start, which its domain does not change.
+        return free, stepped
 
     def crossings(self) -> list[int]:
         """The numbers of its crossings among the events of the whole stepper."""
