@@ -81,3 +81,51 @@ def test_a_gradient_through_a_kink_is_right_and_gets_none(force, x0, equation):
     with torch.random.fork_rng(), warnings.catch_warnings(action="error", category=RuntimeWarning):
         torch.manual_seed(0)
         assert sensitivity(equation, force, x0) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_gradient_across_the_seam_of_a_circle_gets_a_warning(wrapped, equation):
+    push = torch.tensor(1.0, requires_grad=True)
+
+    def run(force):
+        angle = (lambda x: x) if wrapped else (lambda x: (x + 1) % 2 - 1)
+        stepper = mv.Euler(equation(lambda t, x, mu: push - force(angle(x)), lambda *_: 1.0))
+        stepper = mv.Constrained(stepper, mv.Circle(-1, 1)) if wrapped else stepper
+        mv.solve(stepper, torch.zeros(200, 1), t1=2.0, steps=20)
+
+    run(lambda x: (math.pi * x).sin())
+    with pytest.warns(mv.AccuracyWarning, match="seam of a circle"):
+        run(lambda x: 2 * x)
+
+
+def test_a_gradient_in_a_switching_time_gets_a_warning(equation):
+    rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+
+    def run(end):
+        stepper = mv.Euler(equation(lambda t, x, mu: torch.where(t < end(), rate, 0.0) - x))
+        final = mv.solve(stepper, torch.zeros(3, 1).double(), t1=2.0, steps=100).final
+        return torch.autograd.grad(final.mean(), rate)[0].item()
+
+    assert run(lambda: 1.0) == pytest.approx(math.exp(-1) - math.exp(-2), rel=0.03)
+    with pytest.warns(mv.AccuracyWarning, match="at a time that has a gradient"):
+        run(lambda: 1 / rate)
+
+
+def test_a_stratonovich_diffusion_that_jumps_gets_a_warning():
+    def run(sigma):
+        members = {"drift": lambda *_: 0.0, "diffusion": lambda self, t, x, mu: sigma(x)}
+        model = type("Layers", (mv.StratonovichSDE,), members)()
+        mv.solve(mv.Euler(model), STARTS[1], t1=1.0, steps=10)
+
+    run(lambda x: 1 + torch.where(x > 0, x, 0))
+    with pytest.warns(mv.AccuracyWarning, match="treats it in Itô's sense"):
+        run(lambda x: 1 + (x > 0).to(x))
+
+
+@pytest.mark.parametrize("longest", [1.0, 1.5])
+def test_the_gradient_in_a_delay_does_not_depend_on_the_history_kept(longest, equation):
+    """For x' = −x(t − τ) from 1, x(t) = 1 − t + (t − τ)² / 2 between τ and 2τ."""
+    tau = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    stepper = mv.Euler(equation(lambda t, x, mu: -mu.past(tau).mean()))
+    final = mv.solve(stepper, torch.ones(2, 1).double(), t1=1.8, steps=180, delay=longest).final
+    assert torch.autograd.grad(final.mean(), tau)[0].item() == pytest.approx(-0.8, abs=0.02)

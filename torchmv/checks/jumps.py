@@ -1,4 +1,4 @@
-"""Finding out whether a coefficient jumps between the states that the particles have visited.
+"""Finding out whether a coefficient jumps between the states or the times of a run.
 
 A comparison or a rounding whose result differs between two states may be a mere kink, as in
 ``torch.where(x > 0, x, 0)``. So bisection finds the place where it changes, and the coefficient is
@@ -6,17 +6,20 @@ compared on the two sides of that place.
 """
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmv.checks.probe import Probe, ProbeMeasure
+from torchmv.checks.probe import Coefficient, Probe, ProbeMeasure
 from torchmv.coefficients.trial import trial
+from torchmv.measure.values import Function
 
 _ROUNDINGS = frozenset({"sign", "sgn", "heaviside", "floor", "ceil", "round", "trunc"})
+_REMAINDERS = frozenset({"remainder", "fmod", "__mod__"})
 _MAX_PARTICLES = 32
 _MAX_SEARCHED_OPERATIONS = 4
 _HALVINGS = 14
@@ -24,6 +27,13 @@ _HALVINGS = 14
 _ZOOM = 64
 # A smaller jump than this share of a coefficient's size does not matter.
 _NEGLIGIBLE = 0.01
+
+
+class Seam(NamedTuple):
+    """A map that ``wrap``s the moving coordinates round, and a ``lap`` of them that it undoes."""
+
+    wrap: Function
+    lap: Tensor
 
 
 class _Evaluation(NamedTuple):
@@ -34,42 +44,72 @@ class _Evaluation(NamedTuple):
 
 
 class _LoggingSteps(TorchFunctionMode):
-    def __init__(self) -> None:
+    """Logs piecewise constant results: all, or only those of ``differentiated`` arguments."""
+
+    def __init__(self, differentiated: bool) -> None:
         super().__init__()
+        self.differentiated = differentiated
         self.steps: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.numel() > 1:
-            is_whole = not (result.is_floating_point() or result.is_complex())
-            if is_whole or getattr(func, "__name__", "") in _ROUNDINGS:
-                self.steps.append(result)
+        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        has_gradient = any(isinstance(each, Tensor) and each.requires_grad for each in args)
+        if isinstance(result, Tensor) and (has_gradient or not self.differentiated):
+            if name in _REMAINDERS and len(args) == 2:
+                self.steps.append(((args[0] - result) / args[1]).detach().round())
+            elif name in _ROUNDINGS or not (result.is_floating_point() or result.is_complex()):
+                self.steps.append(result.detach())
         return result
 
 
-def has_jump(probe: Probe, x0: Tensor, final: Tensor) -> bool:
-    """Whether the drift or the diffusion jumps on the way from ``x0`` to ``final``."""
+def has_jump(
+    probe: Probe,
+    coefficients: Sequence[Coefficient],
+    x0: Tensor,
+    final: Tensor,
+    seams: Sequence[Seam] = (),
+    in_time: bool = False,
+) -> bool:
+    """Whether one of the ``coefficients`` jumps on the way from ``x0`` to ``final``.
+
+    Args:
+        seams: those that the particles pass.
+        in_time: whether to look also for a jump at a time that has a gradient.
+    """
     rows = slice(None, None, 1 + x0.shape[-2] // _MAX_PARTICLES)
     moving = x0.shape[-1] - probe.model.constant_coordinates
-    start = x0.detach()[..., rows, :]
-    end = torch.cat([final.detach()[..., rows, :moving], start[..., moving:]], -1)
+    start, constants = x0.detach()[..., rows, :].tensor_split([moving], -1)
+    end = final.detach()[..., rows, :moving]
+    first_time, last_time = probe.times[0], probe.times[-1]
     # A model may have values for each particle, and then cannot be tried on a few.
-    with contextlib.suppress(Exception), torch.no_grad(), trial(probe.model) as before:
+    with contextlib.suppress(Exception), trial(probe.model) as before:
 
-        def evaluate(x: Tensor) -> _Evaluation:
+        def evaluate(
+            x: Tensor, t: Tensor = last_time, wrap: Function | None = None, timed: bool = False
+        ) -> _Evaluation:
             before.restore()  # A random model then draws the same numbers.
-            t, mu = probe.times[-1], ProbeMeasure(x)
-            with _LoggingSteps() as log:
-                values = [*probe.drift(t, x, mu), *probe.diffusion(t, x, mu)]
-            return _Evaluation([each for each in values if each is not None], log.steps)
+            with torch.set_grad_enabled(timed), _LoggingSteps(timed) as log:
+                x = torch.cat([x if wrap is None else wrap(x), constants], -1)
+                mu = ProbeMeasure(x)
+                values = [value for f in coefficients for value in f(t, x, mu)]
+            return _Evaluation([each.detach() for each in values if each is not None], log.steps)
 
-        if not evaluate(end).steps:
-            return False
-        # A start at one point may lie on a jump, which the particles then pass on either side.
-        origins = [start.lerp(end, 0.02)]
-        if (start[..., :moving] == start[..., :1, :moving]).all():
-            origins.append(torch.cat([end[..., :moving].roll(1, -2), end[..., moving:]], -1))
-        return any(_jumps_along(lambda s, a=a: evaluate(a.lerp(end, s))) for a in origins)
+        def round_a_lap(seam: Seam, s: float) -> _Evaluation:
+            return evaluate(end + s * seam.lap, wrap=seam.wrap)
+
+        def ways() -> Iterator[Callable[[float], _Evaluation]]:
+            for seam in seams:
+                yield functools.partial(round_a_lap, seam)
+            if not evaluate(end).steps:
+                return
+            yield lambda s: evaluate(start.lerp(end, 0.02 + 0.98 * s))
+            # A start at one point may lie on a jump, which the particles then pass on either side.
+            if (start == start[..., :1, :]).all():
+                yield lambda s: evaluate(end.roll(1, -2).lerp(end, s))
+            if in_time:
+                yield lambda s: evaluate(end, first_time.lerp(last_time, s), timed=True)
+
+        return any(map(_jumps_along, ways()))
     return False
 
 
@@ -87,7 +127,8 @@ def _jumps_along(at: Callable[..., _Evaluation]) -> bool:
             else:
                 high = middle
         margin = _ZOOM * (high - low) / 2
-        around = [at(s).values for s in (low - margin, low, high, high + margin)]
+        places = max(low - margin, 0.0), low, high, min(high + margin, 1.0)
+        around = [at(s).values for s in places]
         if any(map(_is_jump, *around, last.values)):
             return True
     return False

@@ -66,7 +66,11 @@ class Surroundings:
             times, states = [times[-1], now], [states[-1], atoms]
         later = bisect.bisect_left(times, now - lag)
         if later == 0:
-            return states[0]
+            # At the oldest stored time, the state after it gives the slope in tau.
+            has_slope = isinstance(tau, Tensor) and len(times) > 1
+            if not has_slope or times[0] - (now - lag) > _ROUNDING * (times[1] - times[0]):
+                return states[0]
+            later = 1
         share = (now - times[later - 1] - tau) / (times[later] - times[later - 1])
         if not isinstance(share, Tensor) and not _ROUNDING < share < 1 - _ROUNDING:
             return states[later - 1 + round(share)]

@@ -22,7 +22,10 @@ from torchmv.schemes.stepper import Stepper
 from torchmv.snapshot import restoring_state
 from torchmv.solver import continuation, repeated_noise
 from torchmv.solver.accuracy.bandwidth import warn_of_unit_bandwidth
-from torchmv.solver.accuracy.discontinuities import warn_of_missed_discontinuities
+from torchmv.solver.accuracy.discontinuities import (
+    warn_of_missed_correction,
+    warn_of_missed_discontinuities,
+)
 from torchmv.solver.accuracy.kinetic import kernel_review_of, warn_of_large_friction
 from torchmv.solver.accuracy.limits import warn_of_limits
 from torchmv.solver.accuracy.rounding import warn_of_lost_moves
@@ -161,6 +164,7 @@ def solve(
             stopping = None if record.stop is None else Stopping(record.stop, problem)
             state = integrate(stepping, state, all_hooks, stopping, problem.carried.around)
             warn_of_missed_discontinuities(problem, state.x)
+            warn_of_missed_correction(problem, state.x)
             warn_of_unit_bandwidth(problem, state.x)
             warn_of_lost_moves(problem, state)
             if stopping is not None:

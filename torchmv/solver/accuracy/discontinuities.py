@@ -1,27 +1,32 @@
-"""The warnings that a gradient misses when particles reach a wall, a cut-off or a threshold."""
+"""The warnings that a derivative misses a wall, a cut-off or another jump."""
 
 import torch
 from torch import Tensor
 
 from torchmv import _torch
-from torchmv.checks.jumps import has_jump
+from torchmv.checks.jumps import Seam, has_jump
 from torchmv.checks.probe import ProbeMeasure
 from torchmv.checks.selections import moving_selections
+from torchmv.coefficients.constants import moving
 from torchmv.coefficients.trial import trial
 from torchmv.errors import AccuracyWarning, warn_caller
 from torchmv.measure import kernel_review
-from torchmv.model import KineticSDE, TransportSDE
+from torchmv.model import KineticSDE, StratonovichSDE, TransportSDE
 from torchmv.schemes.domain_checks import constraints
-from torchmv.schemes.domains import Box, Positive
+from torchmv.schemes.domains import Box, Circle, Positive
 from torchmv.solver.problem import Problem
+
+# A particle is close to a circle's seam from this share of a lap away from the middle.
+_NEAR_SEAM = 0.4
 
 
 def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
     """Warn if the ``final`` particles have a gradient, and a jump on their way biases it."""
     if not (_torch.in_dual_level() or _torch.needs_gradient(final)):
         return
+    probe = problem.probe
     _warn_of_missed_bounces(problem)
-    if calls := moving_selections(problem.probe, problem.x0, final):
+    if calls := moving_selections(probe, problem.x0, final):
         warn_caller(
             f"This run tracks gradients through {' and '.join(calls)}, whose value jumps as the "
             "particles move. A pathwise gradient holds fixed which atoms are counted, and so is "
@@ -38,14 +43,42 @@ def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
             "or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
-    elif problem.probe.has_values and has_jump(problem.probe, problem.x0, final):
+    elif probe.has_values and has_jump(
+        probe, [probe.drift, probe.diffusion], problem.x0, final, _seams(problem, final), True
+    ):
         warn_caller(
             "This run tracks gradients through a drift or a diffusion that jumps where the "
-            "particles go, as sign(x) does. A pathwise gradient misses their passing the jump, and "
+            "particles go, as sign(x) does, at the seam of a circle, or at a time that has a "
+            "gradient. A pathwise gradient misses the passing of the jump, and "
             "so is biased however small the step. Smooth it, as by tanh(x / width), or use "
             "difference quotients on one seed, or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
+
+
+def warn_of_missed_correction(problem: Problem, final: Tensor) -> None:
+    """Warn if a Stratonovich model's diffusion jumps, since Itô's correction is its derivative."""
+    probe = problem.probe
+    if not isinstance(probe.model, StratonovichSDE) or not probe.has_values:
+        return
+    if has_jump(probe, [probe.diffusion], problem.x0, final, _seams(problem, final)):
+        warn_caller(
+            "The diffusion of this StratonovichSDE jumps where the particles go. Itô's correction "
+            "comes from its derivative, which misses the jump, so the run treats it in Itô's "
+            "sense. Smooth it, as by tanh(x / width), over more than the noise of one step.",
+            AccuracyWarning,
+        )
+
+
+def _seams(problem: Problem, final: Tensor) -> list[Seam]:
+    """The seams of the run's circles that some ``final`` particles are close to."""
+    x, seams = moving(problem.stepper.model, final.detach()), []
+    for circle in (each for each in constraints(problem.stepper) if isinstance(each, Circle)):
+        for k, (low, high) in circle.intervals(x.shape[-1]).items():
+            if _torch.any_set((x[..., k] - (low + high) / 2).abs() > _NEAR_SEAM * (high - low)):
+                lap = (high - low) * (torch.arange(x.shape[-1], device=x.device) == k).to(x.dtype)
+                seams.append(Seam(circle, lap))
+    return seams
 
 
 def _warn_of_missed_bounces(problem: Problem) -> None:
