@@ -227,6 +227,9 @@ def resumed(r, engine, request):
 def in_two_calls(r):
     """The recipe for a run in two calls that equals the whole one, and the way to solve it."""
     r = replace(r, twice=False, saves=False, observable=())
+    if "resampling" in r.features:
+        # A copy made in the second call cannot inherit what its parent cost in the first.
+        r = replace(r, running_cost=())
     steps = r.callback_every  # the first call ends with a callback, as the whole run has one there
     if r.differentiates:  # areas are truncated alike only after one unit of time, in equal steps
         steps = 4 + r.callback_every % 2
