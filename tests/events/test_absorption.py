@@ -166,3 +166,30 @@ def test_a_particle_whose_common_noise_goes_on_is_not_stopped(equation):
     )
     event, x0 = mv.Crossing(position, lambda t, x, mu, fired, u: x), start(0.1, size=200)
     assert solve(model, event, x0).final.equal(mv.solve(mv.Euler(model), x0, t1=1, steps=4).final)
+
+
+@pytest.mark.parametrize(
+    "is_late",
+    [lambda t, mu: t > 0.49, lambda t, mu: mu.mean()[..., 1:2] > 0.49],
+    ids=["time", "measure"],
+)
+@pytest.mark.parametrize(("early", "late"), [(-5.0, -0.2), (-0.01, -20.0)])
+def test_a_barrier_that_jumps_carries_no_particle_along(is_late, early, late, equation):
+    """The coordinates are a stopped Brownian motion, whose mean is 0, a clock and a flag."""
+    model = equation(
+        drift=lambda t, x, mu: x.new_tensor([0.0, 1.0]),
+        diffusion=lambda t, x, mu: (x[..., 2:] == 0) * x.new_tensor([1.0, 0.0]),
+        constant_coordinates=1,
+    )
+
+    def level(t, x, mu):
+        return x[..., :1] - torch.where(is_late(t, mu), late, early)
+
+    def flag(t, x, mu, fired, u):
+        return torch.cat([x[..., :2], x[..., 2:].maximum(fired.to(x))], -1)
+
+    t0 = 0.45 if late < early else 0.0  # The jump away comes while the particles are still near.
+    x0 = start(0, t0, 0)
+    final = solve(model, mv.Crossing(level, flag), x0, t0=t0, t1=t0 + 1, steps=20).final
+    assert final[:, 2].any()
+    assert final[:, 0].mean().abs() < 0.04

@@ -17,6 +17,8 @@ from torchmv.events.level_noise import LEVEL, LevelNoise, squared_norm
 
 # The noise has ended where less than this share of the level's variance is left.
 _ENDED = 1e-3
+# The noise of a step moves a level by at most this many standard deviations.
+_DEVIATIONS = 6
 
 
 def with_absorption(
@@ -39,7 +41,9 @@ def with_absorption(
         gradient = noise.gradient_at(before)
         direction = noise.direction(gradient)
         margin = _margin(noise, direction, before)
-        on_level = approach(before, level_at, level_at(before.x), direction, chosen, -margin)
+        level = level_at(before.x)
+        chosen = chosen & _is_within_path(noise, before, level, direction)
+        on_level = approach(before, level_at, level, direction, chosen, -margin)
         shift = (on_level.x - before.x).where(on_level.found, 0).detach()
         # The effect may have ended the noise, by a flag.
         left = remaining_variance(noise, gradient, direction, after, after.x + shift)
@@ -50,6 +54,23 @@ def with_absorption(
     with torch.no_grad():
         absorbed = absorbed & (level_at(stopped) <= 0)  # Otherwise the effect is a reset.
     return after.at(torch.where(absorbed, stopped, after.x)), absorbed
+
+
+def _is_within_path(noise: LevelNoise, now: Moment, level: Tensor, direction: Tensor) -> Tensor:
+    """Whether the step's path accounts for the way from the particles ``now`` to their ``level``.
+
+    It does not if the level itself has overtaken a particle, or has jumped away from it.
+    """
+    start, dt = noise.start.x, now.increment.dt
+    unmoved = now.number(LEVEL, noise.level, start)
+    receded = level.minimum(unmoved) - noise.value > _DEVIATIONS * (noise.variance * dt).sqrt()
+    overtaken = (level < 0) & (unmoved <= 0)
+    if noise.reads_measure:  # A particle can meet a level such as the mean along with all others.
+        length = squared_norm(direction)
+        move = moving(now.model, (now.x - start) * direction).sum(-1, keepdim=True).abs() / length
+        indirect = (noise.variance - squared_norm(noise.slopes[0])).clamp(min=0)
+        overtaken = overtaken & (-level > move + _DEVIATIONS * (indirect * dt).sqrt())
+    return ~(overtaken | receded)
 
 
 def _margin(noise: LevelNoise, direction: Tensor, now: Moment) -> Tensor:
