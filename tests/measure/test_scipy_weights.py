@@ -40,3 +40,14 @@ def test_a_checkpoint_knows_the_graph_in_any_format(randn, tmp_path):
     assert run(weights.tocsc(), checkpoint=file).equal(first)
     with pytest.raises(ValueError, match="weights"):
         run(weights.T, checkpoint=file)
+
+
+def test_a_network_that_is_built_in_the_drift_takes_implicit_steps(equation):
+    ring = sparse.csr_matrix(np.roll(np.eye(5), 1, 1))
+
+    def drift(t, x, mu):
+        return 1 - 2 * x + mu.interact(mv.Network(lambda x, y: y, ring), x)
+
+    stepper = mv.SplitStep(equation(drift=drift, diffusion=lambda t, x, mu: 0.0))
+    final = mv.solve(stepper, torch.zeros(5, 1, dtype=torch.float64), t1=1.0, steps=20).final
+    assert_close(final, torch.full_like(final, 1 - np.exp(-1)), atol=0.03, rtol=0)

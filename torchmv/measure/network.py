@@ -114,13 +114,14 @@ def _as_tensor(weights: Any) -> Any:
     places = np.stack(edges.coords if hasattr(edges, "coords") else (edges.row, edges.col))
     # PyTorch has few operations on unsigned integers.
     values = edges.data.astype(np.int64) if edges.dtype.kind in "biu" else edges.data
-    return torch.sparse_coo_tensor(
-        torch.from_numpy(places).long(),
-        conversion.plain("weights", values),
-        edges.shape,
-        device="cpu",
-        check_invariants=True,
-    ).coalesce()
+    with _torch.plain_tensors():  # A sparse tensor cannot be built within a torch.func transform.
+        return torch.sparse_coo_tensor(
+            torch.from_numpy(places).long(),
+            conversion.plain("weights", values),
+            edges.shape,
+            device="cpu",
+            check_invariants=True,
+        ).coalesce()
 
 
 def _edge_sums(kernel: Kernel, x: Tensor, y: Tensor, edges: Pairs) -> Tensor:
