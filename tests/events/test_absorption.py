@@ -173,7 +173,7 @@ def test_a_particle_whose_common_noise_goes_on_is_not_stopped(equation):
     [lambda t, mu: t > 0.49, lambda t, mu: mu.mean()[..., 1:2] > 0.49],
     ids=["time", "measure"],
 )
-@pytest.mark.parametrize(("early", "late"), [(-5.0, -0.2), (-0.01, -20.0)])
+@pytest.mark.parametrize(("early", "late"), [(-5.0, -0.2), (-0.001, -20.0)])
 def test_a_barrier_that_jumps_carries_no_particle_along(is_late, early, late, equation):
     """The coordinates are a stopped Brownian motion, whose mean is 0, a clock and a flag."""
     model = equation(
