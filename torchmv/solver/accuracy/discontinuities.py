@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmv import _torch
 from torchmv.checks.jumps import Seam, has_jump
-from torchmv.checks.probe import ProbeMeasure
+from torchmv.checks.probe import Coefficient, ProbeMeasure
 from torchmv.checks.selections import moving_selections
 from torchmv.coefficients.constants import moving
 from torchmv.coefficients.trial import trial
@@ -43,15 +43,13 @@ def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
             "or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
-    elif probe.has_values and has_jump(
-        probe, [probe.drift, probe.diffusion], problem.x0, final, _seams(problem, final), True
-    ):
+    elif _has_jump(problem, [probe.drift, probe.diffusion], final, in_time=True):
         warn_caller(
             "This run tracks gradients through a drift or a diffusion that jumps where the "
             "particles go, as sign(x) does, at the seam of a circle, or at a time that has a "
-            "gradient. A pathwise gradient misses the passing of the jump, and "
-            "so is biased however small the step. Smooth it, as by tanh(x / width), or use "
-            "difference quotients on one seed, or torch.no_grad() if no gradient is wanted.",
+            "gradient. A pathwise gradient misses the passing of the jump, and so is biased "
+            "however small the step. Smooth it, as by tanh(x / width), or use difference "
+            "quotients on one seed, or torch.no_grad() if no gradient is wanted.",
             AccuracyWarning,
         )
 
@@ -59,15 +57,21 @@ def warn_of_missed_discontinuities(problem: Problem, final: Tensor) -> None:
 def warn_of_missed_correction(problem: Problem, final: Tensor) -> None:
     """Warn if a Stratonovich model's diffusion jumps, since Itô's correction is its derivative."""
     probe = problem.probe
-    if not isinstance(probe.model, StratonovichSDE) or not probe.has_values:
-        return
-    if has_jump(probe, [probe.diffusion], problem.x0, final, _seams(problem, final)):
+    if isinstance(probe.model, StratonovichSDE) and _has_jump(problem, [probe.diffusion], final):
         warn_caller(
             "The diffusion of this StratonovichSDE jumps where the particles go. Itô's correction "
             "comes from its derivative, which misses the jump, so the run treats it in Itô's "
             "sense. Smooth it, as by tanh(x / width), over more than the noise of one step.",
             AccuracyWarning,
         )
+
+
+def _has_jump(
+    problem: Problem, coefficients: list[Coefficient], final: Tensor, in_time: bool = False
+) -> bool:
+    if not problem.probe.has_values:
+        return False
+    return has_jump(problem.probe, coefficients, problem.x0, final, _seams(problem, final), in_time)
 
 
 def _seams(problem: Problem, final: Tensor) -> list[Seam]:
