@@ -129,3 +129,11 @@ def test_the_gradient_in_a_delay_does_not_depend_on_the_history_kept(longest, eq
     stepper = mv.Euler(equation(lambda t, x, mu: -mu.past(tau).mean()))
     final = mv.solve(stepper, torch.ones(2, 1).double(), t1=1.8, steps=180, delay=longest).final
     assert torch.autograd.grad(final.mean(), tau)[0].item() == pytest.approx(-0.8, abs=0.02)
+
+
+def test_a_jump_is_seen_beside_a_coordinate_in_much_larger_units(equation):
+    c = torch.zeros((), requires_grad=True)
+    model = equation(lambda t, x, mu: torch.cat([(c - x[..., :1]).sign(), c - x[..., 1:]], -1))
+    x0 = torch.stack([torch.linspace(-0.4, 0.4, 9), torch.full((9,), 1e9)], -1)
+    with pytest.warns(mv.AccuracyWarning, match="a diffusion that jumps"):
+        mv.solve(mv.Euler(model), x0, t1=0.45, steps=3)

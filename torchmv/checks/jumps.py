@@ -92,7 +92,8 @@ def has_jump(
                 x = torch.cat([x if wrap is None else wrap(x), constants], -1)
                 mu = ProbeMeasure(x)
                 values = [value for f in coefficients for value in f(t, x, mu)]
-            return _Evaluation([each.detach() for each in values if each is not None], log.steps)
+            rows = [_by_particle(each.detach(), x) for each in values if each is not None]
+            return _Evaluation(rows, log.steps)
 
         def round_a_lap(seam: Seam, s: float) -> _Evaluation:
             return evaluate(end + s * seam.lap, wrap=seam.wrap)
@@ -111,6 +112,11 @@ def has_jump(
 
         return any(map(_jumps_along, ways()))
     return False
+
+
+def _by_particle(value: Tensor, x: Tensor) -> Tensor:
+    """A coefficient with one dimension for all particles, before those of its entries."""
+    return value.flatten(0, x.ndim - 2) if value.ndim >= x.ndim else value.unsqueeze(0)
 
 
 def _jumps_along(at: Callable[..., _Evaluation]) -> bool:
@@ -136,5 +142,5 @@ def _jumps_along(at: Callable[..., _Evaluation]) -> bool:
 
 def _is_jump(before: Tensor, left: Tensor, right: Tensor, after: Tensor, typical: Tensor) -> bool:
     gap = (right - left).abs()
-    size = typical.abs().maximum(left.abs()).mean()
+    size = typical.abs().maximum(left.abs()).mean(0)  # Each entry has its own unit.
     return bool(((gap > (after - before).abs() / 2) & (gap > _NEGLIGIBLE * size)).any())

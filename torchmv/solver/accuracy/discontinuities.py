@@ -79,7 +79,10 @@ def _seams(problem: Problem, final: Tensor) -> list[Seam]:
     x, seams = moving(problem.stepper.model, final.detach()), []
     for circle in (each for each in constraints(problem.stepper) if isinstance(each, Circle)):
         for k, (low, high) in circle.intervals(x.shape[-1]).items():
-            if _torch.any_set((x[..., k] - (low + high) / 2).abs() > _NEAR_SEAM * (high - low)):
+            # Particles have wandered by about their spread, and so may have passed the seam.
+            spread = x[..., k].std(-1, correction=0, keepdim=True)
+            reach = (x[..., k] - (low + high) / 2).abs() + spread
+            if _torch.any_set(reach > _NEAR_SEAM * (high - low)):
                 lap = (high - low) * (torch.arange(x.shape[-1], device=x.device) == k).to(x.dtype)
                 seams.append(Seam(circle, lap))
     return seams
